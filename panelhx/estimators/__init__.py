@@ -1,0 +1,1 @@
+"""Each estimator as a choice of strata, weights and instruments."""

@@ -1,0 +1,1 @@
+"""What users hold: estimates, predictions, summaries and comparisons."""
