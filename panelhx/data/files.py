@@ -1,0 +1,158 @@
+"""Read a panel from a file."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from panelhx.data.files_columns import Clues
+from panelhx.data.files_encoding import as_utf8
+from panelhx.data.files_excel import load_sheets, read_sheets
+from panelhx.data.files_text import read_text
+from panelhx.data.files_typed import read_parquet, read_stata
+from panelhx.errors import DataError, PanelhxError, PanelhxWarning, listing, suggestion
+
+_TEXT_OPTIONS = ("encoding", "delimiter", "decimal")
+_OPTIONS: dict[str, tuple[str, ...]] = {
+    ".csv": _TEXT_OPTIONS,
+    ".tsv": _TEXT_OPTIONS,
+    ".txt": _TEXT_OPTIONS,
+    ".dta": (),
+    ".parquet": (),
+    ".xlsx": ("decimal", "sheet"),
+}
+
+
+def read_panel(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    r"""Read a table from a text, Stata, Parquet or Excel file.
+
+    The encoding, the delimiter, the header row and the spelling of numbers are worked out from the
+    file. The options settle what a file leaves open.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local .csv, .tsv, .txt, .dta, .parquet or .xlsx file, or a folder of Parquet files.
+    encoding : str, optional
+        The code page of a text file that has no byte-order mark, such as ``"cp1251"``.
+    delimiter : str, optional
+        The character between the cells of a text file; ``" "`` stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers such as ``1,234`` that can be read in two ways.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0. The default is the first that holds a table.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One column for each of the file's columns. Periods written as text, such as 2001Q3, stay text.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged or ambiguous.
+
+    Warns
+    -----
+    PanelhxWarning
+        If the reading rests on an assumption, such as the code page.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "firms.csv")
+    ...     _ = path.write_text("Annual sales\n\nfirm;year;sales\nA;2001;1.234,5\nA;2002;NA\n")
+    ...     read_panel(path)
+      firm  year   sales
+    0    A  2001  1234.5
+    1    A  2002     NaN
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_panel takes the path of a file, not a value of type {type(path).__name__}.")
+    file = Path(os.path.expanduser(os.fsdecode(path)))
+    clues = Clues(decimal, delimiter)
+    try:
+        suffix = _format(file)
+        _check_options(suffix, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+        frame = _read(file, suffix, encoding, sheet, clues)
+    except DataError as error:
+        raise DataError(f"Cannot read {os.fsdecode(path)!r}. {error}") from error.__cause__
+    except OSError as error:
+        reason = error.strerror or error
+        raise DataError(
+            f"Cannot read {os.fsdecode(path)!r}. {reason}. Check the path and its permissions."
+        ) from error
+    for note in clues.notes:
+        warnings.warn(f"{file.name}: {note}", PanelhxWarning, stacklevel=2)
+    return frame
+
+
+def _format(file: Path) -> str:
+    if file.is_dir():
+        return ".parquet"
+    if not file.exists():
+        near = sorted(other.name for other in file.parent.glob("*") if other.suffix.lower() in _OPTIONS)
+        fix = suggestion(file.name, near) if near else "Give the path of a file on this computer."
+        raise DataError(f"There is no such file. {fix}")
+    if file.suffix.lower() not in _OPTIONS:
+        raise DataError(
+            f"Its name does not end in one of {listing(_OPTIONS)}. Save it in one of these formats."
+        )
+    if not file.stat().st_size:
+        raise DataError("It is empty. Export the data again.")
+    return file.suffix.lower()
+
+
+def _check_options(suffix: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and name not in _OPTIONS[suffix]:
+            raise PanelhxError(f"The option {name}= does not apply to a {suffix} file. Leave it out.")
+    if options["decimal"] not in (None, ".", ","):
+        raise PanelhxError(f'decimal must be "." or ",", not {options["decimal"]!r}.')
+    if options["delimiter"] not in (None, *"\t !#$%&*,/:;=@^|~"):
+        raise PanelhxError(
+            f'delimiter must be one character such as ";", " " or "\\t", not {options["delimiter"]!r}.'
+        )
+
+
+def _read(
+    file: Path, suffix: str, encoding: str | None, sheet: str | int | None, clues: Clues
+) -> pd.DataFrame:
+    if suffix == ".xlsx":
+        with _as_format("an Excel workbook without a password"):
+            sheets = load_sheets(file, sheet)
+        return read_sheets(sheets, clues)
+    if suffix == ".dta":
+        with _as_format("a Stata data set"):
+            return read_stata(file)
+    if suffix == ".parquet":
+        with _as_format("one Parquet table"):
+            return read_parquet(file)
+    return read_text(as_utf8(file.read_bytes(), encoding, clues.notes), clues)
+
+
+@contextmanager
+def _as_format(kind: str) -> Iterator[None]:
+    """Reword a library's failure; on a damaged file they raise errors of any class."""
+    try:
+        with np.errstate(over="ignore"):
+            yield
+    except (PanelhxError, PermissionError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"It is damaged, or is not {kind} ({str(error)[:200] or type(error).__name__}). Check that the "
+            "suffix matches the format, or export the data again."
+        ) from error

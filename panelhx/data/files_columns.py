@@ -1,0 +1,148 @@
+"""Turn columns of text cells into numbers, truth values or text."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from panelhx.data.files_numbers import CURRENCIES, MARKS, readings
+from panelhx.errors import DataError, listing
+
+EXACT = 2**53  # float64 holds every whole number below this
+_WHOLE = re.compile(r"[-+]?\d{1,40}(?:\.0+)?", re.ASCII)
+_INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass
+class Clues:
+    """What is known of a file's conventions, and the warnings that reading it has earned."""
+
+    decimal: str | None = None
+    delimiter: str | None = None
+    marks: set[str] = field(default_factory=set)  # decimal marks that some column proves
+    na_is_missing: bool = False  # the file quotes its text, and never "NA"
+    notes: list[str] = field(default_factory=list)
+
+
+class TextColumn:
+    """A categorical column of trimmed cells, indexed by line; each distinct value is parsed once."""
+
+    def __init__(self, cells: pd.Series) -> None:
+        self.cells = cells.cat.remove_unused_categories()
+        self.values: list[str] = [value for value in self.cells.cat.categories.tolist() if value != "NA"]
+        self.numbers = {value: found for value in self.values if (found := readings(value))}
+        if not self._mostly_numbers():
+            self.numbers = {}
+        self.marks = MARKS.intersection(*{frozenset(found) for found in self.numbers.values()})
+
+    def typed(self, clues: Clues) -> pd.Series:
+        """Give the column the type that its cells spell."""
+        if self.values and all(value.lower() in ("true", "false") for value in self.values):
+            truths = self._fill([value.lower() == "true" for value in self.values], "boolean")
+            return truths if truths.hasnans else truths.astype(bool)
+        if self.values and not self.numbers:
+            return self._text(clues)
+        mark = self._decimal_mark(clues)
+        self._check_signs(mark, clues)
+        plain = [self.numbers[value][mark] if value in self.numbers else value for value in self.values]
+        if not all(value in self.numbers or _INFINITE.fullmatch(value) for value in self.values):
+            # Stray text. Respelling the numbers lets a model tell such a column from a category.
+            return self._fill(plain)
+        if plain and all(map(_WHOLE.fullmatch, plain)):
+            return self._whole_numbers(plain)
+        return self._fill(list(map(float, plain)), "float64")
+
+    def _mostly_numbers(self) -> bool:
+        if not self.numbers or 2 * len(self.numbers) >= len(self.values):
+            return bool(self.numbers)
+        return bool(2 * self.cells.isin(self.numbers).sum() >= self.cells.isin(self.values).sum())
+
+    def _decimal_mark(self, clues: Clues) -> str:
+        """Choose the mark by the column itself, then the caller's word, then the rest of the file."""
+        if not self.marks:
+            point, comma = (next(v for v, found in self.numbers.items() if m not in found) for m in ",.")
+            raise DataError(
+                f"Column {self.cells.name!r} mixes decimal marks: {self._cite(point)} and "
+                f"{self._cite(comma)}. Write its numbers in one way."
+            )
+        if len(self.marks) == 1:
+            (mark,) = self.marks
+            if mark != (clues.decimal or ("." if "." in clues.marks else ",")):
+                value = next(value for value, found in self.numbers.items() if len(found) == 1)
+                self._note(
+                    value, mark, clues, f", though the file's decimal mark is not a {_MARK_NAMES[mark]}"
+                )
+            return mark
+        doubtful = [value for value, found in self.numbers.items() if found["."] != found[","]]
+        if clues.decimal or not doubtful:
+            return clues.decimal or "."
+        points_only = not any("," in value for value in doubtful)
+        marks = clues.marks | ({"."} if points_only and clues.delimiter == "," else set())
+        if len(marks) == 1:
+            return marks.pop()
+        if points_only and not marks and clues.delimiter != ";":
+            self._note(doubtful[0], ".", clues, '. If the point separates thousands, pass decimal=","')
+            return "."
+        found = self.numbers[doubtful[0]]
+        raise DataError(
+            f"Column {self.cells.name!r} holds {self._cite(doubtful[0])}, which could be {found['.']} or "
+            f'{found[","]}. Call read_panel with decimal="." for the first or decimal="," for the second, '
+            "or save the numbers with a decimal point and no thousands separators."
+        )
+
+    def _check_signs(self, mark: str, clues: Clues) -> None:
+        spelled = "".join(self.numbers)
+        if len(units := [sign for sign in CURRENCIES + "%" if sign in spelled]) > 1:
+            examples = (self._cite(next(value for value in self.numbers if sign in value)) for sign in units)
+            raise DataError(
+                f"Column {self.cells.name!r} mixes units: {listing(examples)}. Convert them to one."
+            )
+        if value := next((value for value in self.numbers if value[-1] in "%)-"), None):
+            self._note(value, mark, clues)
+
+    def _whole_numbers(self, plain: list[str]) -> pd.Series:
+        numbers = [int(value.partition(".")[0]) for value in plain]
+        padded = any(re.match(r"0\d", value) for value in plain)
+        if padded and len(set(numbers)) < len(set(plain)):
+            return self._fill(plain)  # "007" and "7" may be two entities
+        low, high = min(numbers), max(numbers)
+        if low < -(2**63) or high >= (2**63 if low < 0 else 2**64):
+            return self._fill(plain)
+        column = self._fill(numbers, "Int64" if high < 2**63 else "UInt64")
+        if max(-low, high) < EXACT and (column.hasnans or any("." in value for value in plain)):
+            return column.astype("float64")
+        return column if column.hasnans else column.astype(column.dtype.numpy_dtype)
+
+    def _text(self, clues: Clues) -> pd.Series:
+        """Read NA as missing, except among codes such as ZA and EU, where it is one of them."""
+        if (
+            not clues.na_is_missing
+            and "NA" in self.cells.cat.categories
+            and all(value.isalpha() and value.isupper() for value in self.values)
+            and any(len(value) == 2 for value in self.values)
+        ):
+            clues.notes.append(
+                f"Column {self.cells.name!r} holds {self._cite('NA')}, which was read as a code like "
+                f"{self.values[0]!r}. If it marks a missing value, leave those cells empty."
+            )
+            return self.cells.astype(object).infer_objects()
+        return self._fill(self.values)
+
+    def _fill(self, parsed: Sequence[object], dtype: str | None = None) -> pd.Series:
+        """Put each of `values`, as parsed, back in its rows."""
+        kept = np.asarray(self.cells.cat.categories != "NA", dtype=bool)
+        places = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+        distinct = pd.Series(parsed, dtype=dtype).array
+        return pd.Series(distinct.take(places[self.cells.cat.codes], allow_fill=True), self.cells.index)
+
+    def _cite(self, value: str) -> str:
+        return f"{value!r} ({self.cells.index.name} {self.cells.eq(value).idxmax()})"
+
+    def _note(self, value: str, mark: str, clues: Clues, remark: str = "") -> None:
+        number = float(self.numbers[value][mark])
+        clues.notes.append(
+            f"Column {self.cells.name!r} holds {self._cite(value)}, which was read as {number}{remark}."
+        )

@@ -1,0 +1,82 @@
+"""Read a sheet of an Excel workbook."""
+
+import datetime
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from panelhx.data.files_columns import EXACT, Clues
+from panelhx.data.files_numbers import MISSING, readings
+from panelhx.data.files_table import SAMPLE, check_one_header, count_numbers, find_header, tidy, trimmed
+from panelhx.errors import DataError, listing, optional, suggestion
+
+Grid = list[list[Any]]
+
+
+def load_sheets(path: Path, sheet: str | int | None) -> dict[str, Grid]:
+    """Load the cells of the sheet asked for, or of every visible one."""
+    calamine = optional("python_calamine", "files", "Reading an Excel workbook")
+    with path.open("rb") as file:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+    names = book.sheet_names
+    if sheet is None:
+        names = [
+            each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible
+        ]
+    elif sheet in names:
+        names = [sheet]
+    elif isinstance(sheet, int) and 0 <= sheet < len(names):
+        names = [names[sheet]]
+    else:
+        raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, names)}")
+    return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+
+
+def read_sheets(sheets: dict[str, Grid], clues: Clues) -> pd.DataFrame:
+    """Read the first sheet that holds a table of numbers."""
+    samples = {name: [[*map(_as_text, row)] for row in grid[:SAMPLE]] for name, grid in sheets.items()}
+    tops = {name: top for name, rows in samples.items() if (top := find_header(rows)) is not None}
+    if not tops:
+        raise DataError(
+            f"No row of column names was found on {listing(map(repr, sheets))}. Put a name above each "
+            "column, with one row for each entity and period."
+        )
+    name, *others = [name for name, top in tops.items() if count_numbers(samples[name][top + 1 :])] or [*tops]
+    if others:
+        clues.notes.append(
+            f"Sheet {name!r} was read, and not {listing(map(repr, others))}. Choose one by giving "
+            "read_panel sheet=."
+        )
+    top, sample = tops[name], samples[name]
+    below = {number: row for number, row in enumerate(sample[top + 1 :], top + 2) if any(row)}
+    check_one_header([*below.values()], [*below], "row")
+    rows = {
+        n: row for n, row in enumerate(sheets[name][top + 1 :], top + 2) if any(cell != "" for cell in row)
+    }
+    cells = pd.DataFrame(
+        {place: _column([row[place] for row in rows.values()]) for place in range(len(sample[top]))}
+    )
+    cells.index = pd.Index([*rows], name="row")
+    return tidy(cells, sample[top], clues)
+
+
+def _column(cells: Sequence[Any]) -> pd.Series:
+    """Keep a column of fractions or dates as it is, and hand on any other as text."""
+    values = [None if isinstance(cell, str) and cell.strip() in MISSING else cell for cell in cells]
+    kinds = {type(value) for value in values if value is not None}
+    if kinds and kinds <= {datetime.date, datetime.datetime}:
+        return pd.Series(values, dtype="datetime64[us]")
+    if kinds <= {int, float} and any(value % 1 for value in values if value is not None):
+        return pd.Series(values, dtype="float64")
+    return pd.Series([*map(_as_text, cells)], dtype=object)
+
+
+def _as_text(cell: object) -> str:
+    if not isinstance(cell, float):
+        return trimmed(str(cell))
+    if cell.is_integer() and abs(cell) < EXACT:
+        return str(int(cell))
+    # The number 1.234 is not in doubt, as the text would be; 1.2340 says so.
+    return repr(cell) + "0" * (len(readings(repr(cell))) > 1)
