@@ -61,5 +61,5 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise PanelhxError(
             f"{purpose} needs {module.split('.')[0]}, which is not installed. Install the '{extra}' "
-            f"extra, panelhx[{extra}]: in a clone, pip install \".[{extra}]\"."
+            f'extra, panelhx[{extra}]: in a clone, pip install ".[{extra}]".'
         ) from error

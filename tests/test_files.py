@@ -78,8 +78,7 @@ SAVED_AS = {
     "loose accents": CSV.replace("ü", "u\N{COMBINING DIAERESIS}", 1),
     "pipes": CSV.replace(",", "|"),
     "spaces": ' id  year\twage city\n 1 1976 1234.5 Zürich \n1 1977 . "São Paulo"\n2 1976 -.25 Zürich',
-    "spaces, decimal comma": 'id year wage city\n1 1976 1234,5 Zürich\n1 1977 NA "São Paulo"\n'
-    "2 1976 -0,25 Zürich",
+    "spaces, decimal comma": 'id year wage city\n1 1976 1234,5 Zürich\n1 1977 NA "São Paulo"\n2 1976 -0,25 Zürich',
     "sep line": "sep=^\n" + CSV.replace(",", "^"),
     "decimal comma": EUROPEAN,
     "thousands points": EUROPEAN.replace("1234", "1.234"),
@@ -136,9 +135,7 @@ def test_options(read):
         read(CSV, encoding="ascii")
 
 
-@pytest.mark.parametrize(
-    "option", [{"encoding": "latin-99"}, {"decimal": ";"}, {"delimiter": ";;"}, {"sheet": 0}]
-)
+@pytest.mark.parametrize("option", [{"encoding": "latin-99"}, {"decimal": ";"}, {"delimiter": ";;"}, {"sheet": 0}])
 def test_bad_option(read, option):
     with pytest.raises(PanelhxError, match=next(iter(option))):
         read(CSV, **option)
@@ -302,9 +299,7 @@ def test_refused_paths(read, tmp_path):
         read_panel(CLEAN)
 
 
-@pytest.mark.parametrize(
-    ("suffix", "module"), [("dta", "pandas"), ("parquet", "pyarrow"), ("xlsx", "python_calamine")]
-)
+@pytest.mark.parametrize(("suffix", "module"), [("dta", "pandas"), ("parquet", "pyarrow"), ("xlsx", "python_calamine")])
 def test_damaged_file(read, suffix, module):
     pytest.importorskip(module)
     with pytest.raises(DataError, match="damaged"):

@@ -91,9 +91,7 @@ def read_panel(
         raise DataError(f"Cannot read {os.fsdecode(path)!r}. {error}") from error.__cause__
     except OSError as error:
         reason = error.strerror or error
-        raise DataError(
-            f"Cannot read {os.fsdecode(path)!r}. {reason}. Check the path and its permissions."
-        ) from error
+        raise DataError(f"Cannot read {os.fsdecode(path)!r}. {reason}. Check the path and its permissions.") from error
     for note in clues.notes:
         warnings.warn(f"{file.name}: {note}", PanelhxWarning, stacklevel=2)
     return frame
@@ -107,9 +105,7 @@ def _format(file: Path) -> str:
         fix = suggestion(file.name, near) if near else "Give the path of a file on this computer."
         raise DataError(f"There is no such file. {fix}")
     if file.suffix.lower() not in _OPTIONS:
-        raise DataError(
-            f"Its name does not end in one of {listing(_OPTIONS)}. Save it in one of these formats."
-        )
+        raise DataError(f"Its name does not end in one of {listing(_OPTIONS)}. Save it in one of these formats.")
     if not file.stat().st_size:
         raise DataError("It is empty. Export the data again.")
     return file.suffix.lower()
@@ -122,14 +118,10 @@ def _check_options(suffix: str, **options: object) -> None:
     if options["decimal"] not in (None, ".", ","):
         raise PanelhxError(f'decimal must be "." or ",", not {options["decimal"]!r}.')
     if options["delimiter"] not in (None, *"\t !#$%&*,/:;=@^|~"):
-        raise PanelhxError(
-            f'delimiter must be one character such as ";", " " or "\\t", not {options["delimiter"]!r}.'
-        )
+        raise PanelhxError(f'delimiter must be one character such as ";", " " or "\\t", not {options["delimiter"]!r}.')
 
 
-def _read(
-    file: Path, suffix: str, encoding: str | None, sheet: str | int | None, clues: Clues
-) -> pd.DataFrame:
+def _read(file: Path, suffix: str, encoding: str | None, sheet: str | int | None, clues: Clues) -> pd.DataFrame:
     if suffix == ".xlsx":
         with _as_format("an Excel workbook without a password"):
             sheets = load_sheets(file, sheet)

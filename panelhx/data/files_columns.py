@@ -72,9 +72,7 @@ class TextColumn:
             (mark,) = self.marks
             if mark != (clues.decimal or ("." if "." in clues.marks else ",")):
                 value = next(value for value, found in self.numbers.items() if len(found) == 1)
-                self._note(
-                    value, mark, clues, f", though the file's decimal mark is not a {_MARK_NAMES[mark]}"
-                )
+                self._note(value, mark, clues, f", though the file's decimal mark is not a {_MARK_NAMES[mark]}")
             return mark
         doubtful = [value for value, found in self.numbers.items() if found["."] != found[","]]
         if clues.decimal or not doubtful:
@@ -97,9 +95,7 @@ class TextColumn:
         spelled = "".join(self.numbers)
         if len(units := [sign for sign in CURRENCIES + "%" if sign in spelled]) > 1:
             examples = (self._cite(next(value for value in self.numbers if sign in value)) for sign in units)
-            raise DataError(
-                f"Column {self.cells.name!r} mixes units: {listing(examples)}. Convert them to one."
-            )
+            raise DataError(f"Column {self.cells.name!r} mixes units: {listing(examples)}. Convert them to one.")
         if value := next((value for value in self.numbers if value[-1] in "%)-"), None):
             self._note(value, mark, clues)
 
@@ -143,6 +139,4 @@ class TextColumn:
 
     def _note(self, value: str, mark: str, clues: Clues, remark: str = "") -> None:
         number = float(self.numbers[value][mark])
-        clues.notes.append(
-            f"Column {self.cells.name!r} holds {self._cite(value)}, which was read as {number}{remark}."
-        )
+        clues.notes.append(f"Column {self.cells.name!r} holds {self._cite(value)}, which was read as {number}{remark}.")

@@ -57,11 +57,7 @@ def _decode(raw: bytes, encoding: str) -> str:
     try:
         return raw.decode(encoding)
     except (LookupError, TypeError):
-        raise PanelhxError(
-            f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'."
-        ) from None
+        raise PanelhxError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
         where = f" at byte {error.start:,}" if isinstance(error, UnicodeDecodeError) else ""
-        raise DataError(
-            f"It is not valid {encoding}{where}. Pass another encoding, or save it as UTF-8."
-        ) from error
+        raise DataError(f"It is not valid {encoding}{where}. Pass another encoding, or save it as UTF-8.") from error

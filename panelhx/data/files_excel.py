@@ -22,9 +22,7 @@ def load_sheets(path: Path, sheet: str | int | None) -> dict[str, Grid]:
         book = calamine.CalamineWorkbook.from_filelike(file)
     names = book.sheet_names
     if sheet is None:
-        names = [
-            each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible
-        ]
+        names = [each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible]
     elif sheet in names:
         names = [sheet]
     elif isinstance(sheet, int) and 0 <= sheet < len(names):
@@ -46,18 +44,13 @@ def read_sheets(sheets: dict[str, Grid], clues: Clues) -> pd.DataFrame:
     name, *others = [name for name, top in tops.items() if count_numbers(samples[name][top + 1 :])] or [*tops]
     if others:
         clues.notes.append(
-            f"Sheet {name!r} was read, and not {listing(map(repr, others))}. Choose one by giving "
-            "read_panel sheet=."
+            f"Sheet {name!r} was read, and not {listing(map(repr, others))}. Choose one by giving read_panel sheet=."
         )
     top, sample = tops[name], samples[name]
     below = {number: row for number, row in enumerate(sample[top + 1 :], top + 2) if any(row)}
     check_one_header([*below.values()], [*below], "row")
-    rows = {
-        n: row for n, row in enumerate(sheets[name][top + 1 :], top + 2) if any(cell != "" for cell in row)
-    }
-    cells = pd.DataFrame(
-        {place: _column([row[place] for row in rows.values()]) for place in range(len(sample[top]))}
-    )
+    rows = {n: row for n, row in enumerate(sheets[name][top + 1 :], top + 2) if any(cell != "" for cell in row)}
+    cells = pd.DataFrame({place: _column([row[place] for row in rows.values()]) for place in range(len(sample[top]))})
     cells.index = pd.Index([*rows], name="row")
     return tidy(cells, sample[top], clues)
 

@@ -17,9 +17,7 @@ def _spelling(mark: str, group: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
     lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}" if mark == "." else thousands
     fraction = rf"[{mark}]\d+"
-    return re.compile(
-        rf"[-+]?(?:(?:\d+|{thousands}|{lakhs})(?:{fraction})?|{fraction})(?:[eE][-+]?\d+)?", re.ASCII
-    )
+    return re.compile(rf"[-+]?(?:(?:\d+|{thousands}|{lakhs})(?:{fraction})?|{fraction})(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}

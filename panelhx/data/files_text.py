@@ -85,9 +85,7 @@ def _layout(data: bytes, delimiter: str) -> Layout | None:
     return Layout(delimiter, records[end], end, [*below.values()], [*below])
 
 
-def _records(
-    data: bytes, delimiter: str, skipped: int = 0, *, strict: bool
-) -> Iterator[tuple[int, list[str]]]:
+def _records(data: bytes, delimiter: str, skipped: int = 0, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Yield each record's cells, after the number of the line on which it ends."""
     text = data.decode()
     if delimiter == " ":

@@ -31,28 +31,39 @@ def read_stata(path: Path) -> pd.DataFrame:
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """Read a Parquet file, or every Parquet file under a folder."""
-    files = _parquet_files(path) if path.is_dir() else [path]
+    parts = parquet_parts(path)
     arrow = optional("pyarrow", "files", "Reading Parquet")
     parquet = optional("pyarrow.parquet", "files", "Reading Parquet")
     tables: list[Any] = []
-    for file, keys in zip(files, _partition_keys(files, path), strict=True):
+    for file, keys in parts.items():
         with file.open("rb") as stream:
             table = parquet.ParquetFile(stream).read()
-        check_names(table.column_names)
         for name, value in keys.items():
             if name not in table.column_names:
                 table = table.append_column(name, arrow.repeat(value, len(table)))
-        if tables and (odd := set(table.column_names) ^ set(tables[0].column_names)):
-            raise DataError(
-                f"Only one of {files[0].relative_to(path)} and {file.relative_to(path)} has a column "
-                f"{min(odd)!r}. Keep the parts of one table in the folder, and nothing else."
-            )
         tables.append(table)
+    check_parts(path, list(parts), [table.column_names for table in tables])
     table = arrow.concat_tables(tables, promote_options="permissive")
     # By default a null turns 64-bit ids into floats, which rounds them.
     nullable = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     needed = any(column.null_count and column.type in nullable for column in table.columns)
     return table.to_pandas(types_mapper=nullable.get if needed else None)
+
+
+def parquet_parts(path: Path) -> dict[Path, dict[str, Any]]:
+    """The files of a Parquet table, each with the columns that its folder's name gives."""
+    files = _parquet_files(path) if path.is_dir() else [path]
+    return dict(zip(files, _partition_keys(files, path), strict=True))
+
+
+def check_parts(path: Path, files: list[Path], columns: list[list[str]]) -> None:
+    for file, names in zip(files, columns, strict=True):
+        check_names(names)
+        if odd := set(names) ^ set(columns[0]):
+            raise DataError(
+                f"Only one of {files[0].relative_to(path)} and {file.relative_to(path)} has a column "
+                f"{min(odd)!r}. Keep the parts of one table in the folder, and nothing else."
+            )
 
 
 def _parquet_files(folder: Path) -> list[Path]:

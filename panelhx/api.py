@@ -1,0 +1,335 @@
+"""The calls that fit models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from panelhx.design.blocks import sort_blocks, sort_columns
+from panelhx.design.equation import INTERCEPT
+from panelhx.design.grid import lay_out_grid
+from panelhx.design.instruments import star_labels
+from panelhx.design.lagged import DynamicSpec, assign_roles
+from panelhx.design.sample import code_rows, read_sample
+from panelhx.design.source import in_memory
+from panelhx.errors import FormulaError, PanelhxError, choice
+from panelhx.estimators.dynamic import DYNAMIC_METHODS, estimate_dynamic
+from panelhx.estimators.system import SYSTEM_METHODS, estimate_system, share
+from panelhx.formula.parser import parse
+from panelhx.inference.dependence import dependence, whole_number
+from panelhx.options import (
+    checks_keywords,
+    default_cov,
+    opening_remarks,
+    read_flag,
+    read_method,
+    read_spec,
+    read_time_effects,
+    requester,
+    static_options,
+    warn_of,
+)
+from panelhx.prepare import open_model, prepare, remark_on_fit
+from panelhx.results.base import Origin
+from panelhx.results.design import Design
+from panelhx.results.diagnostics import dropped_between, remark_on_dropped
+from panelhx.results.dynamic import DynamicResults
+from panelhx.results.static import Results
+from panelhx.results.system import SystemResults
+
+
+@checks_keywords
+def fit(
+    formula: str,
+    data: Any,
+    method: str = "ht",
+    *,
+    entity: str | None = None,
+    time: str | bool | None = None,
+    time_effects: str | None = None,
+    variance: Any = None,
+    convention: str | None = None,
+    cov_type: str | None = None,
+    cluster: Any = None,
+    bandwidth: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    batch_rows: int | None = None,
+) -> Results:
+    """Fit a static panel model.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``"y ~ x2 | z2 | x1: a + b | z1: c"``. A formula is code: never build one from untrusted text.
+    data : frame or path
+        A pandas or polars frame, an Arrow table, a Dask frame, or the path of a file or Parquet folder.
+    method : str
+        ``ht``, ``am``, ``bms``, ``ht-consistent``, ``within`` (``fe``), ``between``, ``pooled`` (``ols``),
+        ``re`` (``gls``), ``mundlak`` or ``fd``.
+    entity, time : str, optional
+        Columns or index levels. By default a two-level index, or else columns with the usual names.
+        ``time=False`` says that the rows have no period.
+    time_effects : {"fixed", "random"}, optional
+        Period dummies, or a random period effect.
+    variance : str or mapping, optional
+        For re and mundlak, a rule: ``swamy-arora`` (the default), ``baltagi-chang``, ``wallace-hussain``,
+        ``amemiya``, ``nerlove``, ``greene`` or ``hausman-taylor``. For any method, fixed components, as in
+        ``{"sigma2_e": 1, "sigma2_u": 2}``, or another result's ``variance``.
+    convention : {"stata"}, optional
+        Follow Stata's xthtaylor on unbalanced panels.
+    cov_type : str, optional
+        ``unadjusted``, ``gls``, ``robust``, ``clustered``, ``driscoll-kraay`` or ``bootstrap``. The default
+        is ``unadjusted``, or ``clustered`` if `cluster` or `weights` is given.
+    cluster : str or list of str, optional
+        One or two columns, or their values. By default the entity.
+    bandwidth : int, optional
+        The lags in the Driscoll-Kraay kernel; by default floor(4 (T / 100) ** (2 / 9)).
+    draws, seed : int, optional
+        For the bootstrap: 999 and 0 by default.
+    weights : str or array, optional
+        A weight for each row, constant within entities.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values.
+    context : mapping, optional
+        Functions and values that the formula may name.
+    batch_rows : int, optional
+        For Parquet, about how many rows to hold at a time; 500,000 by default.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit
+    >>> wages = datasets.load("wages")
+    >>> res = fit("lwage ~ exp + wks | ed | x1: wks+south | z1: fem+blk", wages, method="bms")
+    >>> res.nobs, res.n_entities, res.n_instruments
+    (4165, 595, 20)
+    """
+    spec, dummies = static_options(method, time_effects, variance, convention)
+    given = dependence(cov_type, cluster, bandwidth, draws, seed, default_cov(weights))
+    with open_model(formula, data, spec, dummies, given, entity, time, weights, missing, context, batch_rows) as model:
+        results = model.results(spec.method)
+    warn_of(results._origin.remarks)
+    return results
+
+
+@checks_keywords
+def build_design(
+    formula: str,
+    data: Any,
+    method: str = "ht",
+    *,
+    entity: str | None = None,
+    time: str | bool | None = None,
+    time_effects: str | None = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """Sort a formula's columns into blocks without fitting, even if the model is not identified.
+
+    The parameters are those of `fit`.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> from panelhx import build_design, datasets
+    >>> build_design("lwage ~ exp | ed | x1: wks", datasets.load("wages")).blocks
+    {'x1': ['wks'], 'x2': ['exp'], 'z1': ['Intercept'], 'z2': ['ed']}
+    """
+    spec, dummies = static_options(method, time_effects, None, None)
+    complete = requester(
+        [formula], entity=entity, time=time, period_dummies=dummies, weights=None, clusters=(), missing=missing,
+        context=context,
+    )  # fmt: skip
+    frame = in_memory(data, "build_design")
+    sample = read_sample(complete(frame.names, frame.levels), frame, star_labels(spec.method, spec.two_way))
+    remarks = opening_remarks(sample.codebook)
+    equation = prepare(sample, spec, remarks)[0]
+    warn_of(remarks)
+    return Design(equation, spec, [*sample.codebook.survey.notes, *remarks.changes, *remarks.notes])
+
+
+@checks_keywords
+def fit_system(
+    formulas: Sequence[str] | Mapping[str, str],
+    data: Any,
+    method: str = "ht",
+    *,
+    estimator: str = "3sls",
+    share_instruments: bool = False,
+    entity: str | None = None,
+    time: str | bool | None = None,
+    time_effects: str | None = None,
+    variance: Any = None,
+    cov_type: str | None = None,
+    cluster: Any = None,
+    bandwidth: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> SystemResults:
+    """Fit several equations together, on the rows that are complete in all of them.
+
+    The parameters not listed are those of `fit`.
+
+    Parameters
+    ----------
+    formulas : list or dict of str
+        An equation is named by its key, or else by its response.
+    method : {"ht", "am", "bms", "re", "within"}
+    estimator : {"3sls", "2sls"}
+        2SLS equals separate fits, with a joint covariance.
+    share_instruments : bool
+        Give every equation the instruments of all.
+    variance : str or mapping, optional
+        Fixed matrices, as in ``{"sigma_e": ..., "sigma_u": ...}``; or for re, ``hausman-taylor`` (the default
+        under 3SLS) or ``swamy-arora`` (under 2SLS).
+
+    Returns
+    -------
+    SystemResults
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit_system
+    >>> res = fit_system(
+    ...     ["lcrmrte ~ ldensity | endog: lpolpc | iv: ltaxpc + lmix", "lpolpc ~ ltaxpc + lmix"],
+    ...     datasets.load("crime"),
+    ...     method="re",
+    ... )
+    >>> res.variance.sigma_e.shape
+    (2, 2)
+    """
+    name, three_stage = (
+        read_method(method, SYSTEM_METHODS),
+        choice("estimator", estimator, ("3sls", "2sls")) == "3sls",
+    )
+    spec = read_spec(name, variance, None, False, ("hausman-taylor", "swamy-arora"))
+    spec = replace(spec, rule=spec.rule or ("hausman-taylor" if three_stage else None))
+    if isinstance(formulas, str) or not isinstance(formulas, Sequence | Mapping) or not formulas:
+        raise FormulaError("fit_system takes a list or a dict of formulas. For one equation, use fit.")
+    texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
+    names = (
+        tuple(map(str, formulas))
+        if isinstance(formulas, Mapping)
+        else tuple(parse(text).response.text for text in texts)
+    )
+    if len(set(names)) < len(names):
+        raise FormulaError("Two equations have the same response. Name them, by passing the formulas as a dict.")
+    given = dependence(cov_type, cluster, bandwidth, draws, seed, default_cov(weights))
+    complete = requester(
+        texts, entity=entity, time=time, period_dummies=bool(read_time_effects(time_effects, False, "in a system")),
+        weights=weights, clusters=given.sources, missing=missing, context=context,
+    )  # fmt: skip
+    frame = in_memory(data, "fit_system")
+    sample = read_sample(complete(frame.names, frame.levels), frame, star_labels(name, two_way=False))
+    remarks = opening_remarks(sample.codebook)
+    equations = [sort_blocks(sample, number, remarks) for number in range(len(texts))]
+    responses = {equation.response.column for equation in equations}
+    for label, equation in zip(names, equations, strict=True):
+        if equation.under({"slopes"}):
+            raise PanelhxError("slopes: is not available in a system. Fit that equation alone, or remove slopes:.")
+        if trusted := [v.name for v in equation.variables if v.column in responses and v.label != "endog"]:
+            remarks.changes.append(
+                f"{label}: {trusted[0]} is another equation's response but is not under endog:, "
+                "so it is taken as exogenous."
+            )
+    if read_flag("share_instruments", share_instruments):
+        equations = share(equations)
+    fitted = estimate_system(names, equations, spec, three_stage)
+    for label, part in zip(names, fitted.parts, strict=True):
+        remark_on_fit(part, remarks, f"{label}: ")
+    results = SystemResults(fitted, Origin(sample.codebook, sample.panel, remarks, frame), given)
+    warn_of(remarks)
+    return results
+
+
+@checks_keywords
+def fit_dynamic(
+    formula: str,
+    data: Any,
+    method: str = "ab",
+    *,
+    steps: int = 2,
+    max_lags: int | None = None,
+    collapse: bool = False,
+    exog_instruments: str = "differences",
+    entity: str | None = None,
+    time: str | None = None,
+    time_effects: str | None = None,
+    cov_type: str | None = None,
+    cluster: Any = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> DynamicResults:
+    """Fit a model with a lagged response by GMM.
+
+    The parameters not listed are those of `fit`.
+
+    Parameters
+    ----------
+    method : {"ab", "bb", "ht"}
+        Arellano-Bond; Blundell-Bond; or Arellano-Bond with the level moments of ``x1:`` and ``z1:``, which
+        identify time-invariant regressors.
+    steps : {1, 2}
+    max_lags : int, optional
+        At most this many lags of each variable are instruments.
+    collapse : bool
+        One instrument for each lag, instead of for each lag and period.
+    exog_instruments : {"differences", "all"}
+        Strictly exogenous regressors instrument themselves in differences, or by their values in all periods.
+    cov_type : str, optional
+        ``clustered`` (the default, with Windmeijer's correction at two steps; ``robust`` means the same),
+        ``unadjusted`` or ``bootstrap``.
+
+    Returns
+    -------
+    DynamicResults
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit_dynamic
+    >>> formula = "log(emp) ~ lag(log(emp), 1) + log(capital) | pre: log(wage)"
+    >>> fit_dynamic(formula, datasets.load("empluk"), method="ab", steps=2).n_entities
+    140
+    """
+    if isinstance(steps, bool) or steps not in (1, 2):
+        raise PanelhxError(f"steps must be 1 or 2, not {steps!r}.")
+    spec = DynamicSpec(
+        method=read_method(method, DYNAMIC_METHODS),
+        steps=int(steps),
+        max_lags=None if max_lags is None else whole_number("max_lags", max_lags, 1),
+        collapse=read_flag("collapse", collapse),
+        all_periods=choice("exog_instruments", exog_instruments, ("differences", "all")) == "all",
+    )
+    given = dependence(cov_type, cluster, None, draws, seed, "clustered")
+    dummies = bool(read_time_effects(time_effects, False, "in a dynamic model"))
+    complete = requester(
+        [formula], entity=entity, time=time, period_dummies=dummies,
+        weights=weights, clusters=given.sources, missing=missing, context=context, dynamic=True,
+    )  # fmt: skip
+    frame = in_memory(data, "fit_dynamic")
+    codebook, rows = code_rows(complete(frame.names, frame.levels), frame)
+    grid, remarks = lay_out_grid(codebook, rows), opening_remarks(codebook)
+    response, *variables = sort_columns(codebook, 0, grid.varies, remarks, grid)
+    if any(variable.label == "slopes" for variable in variables):
+        raise PanelhxError("slopes: is not available in a dynamic model. Remove it, or use fit.")
+    roles = assign_roles(codebook, response, [INTERCEPT] * codebook.request.formulas[0].intercept + variables, remarks)
+    fitted = estimate_dynamic(grid, roles, spec)
+    remark_on_dropped(dropped_between(roles.regressors, fitted.regressors), spec.method == "ab", remarks)
+    results = DynamicResults(fitted, Origin(codebook, grid, remarks, frame), given)
+    warn_of(remarks)
+    return results

@@ -1,0 +1,74 @@
+"""The ``panelhx`` command, a thin shell over `fit`."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from panelhx import datasets
+from panelhx.api import fit
+from panelhx.data.files import read_panel
+from panelhx.errors import DataError, PanelhxError, PanelhxWarning, suggestion
+from panelhx.estimators.static import METHODS
+from panelhx.inference.dependence import COV_TYPES
+
+EXAMPLE = 'example: panelhx "lwage ~ exp + wks | ed | x1: wks+south | z1: fem+blk" wages --method bms'
+FILE_OPTIONS = {
+    "encoding": "a text file's code page, such as cp1251",
+    "delimiter": "the character between a text file's cells",
+    "decimal": "the decimal mark: . or ,",
+    "sheet": "the name of a workbook's sheet",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="panelhx",
+        description="Fit a panel regression and print its summary.",
+        epilog=EXAMPLE,
+        allow_abbrev=False,
+    )
+    parser.add_argument("formula", help="in quotes, as in the example")
+    parser.add_argument("data", help=f"a file, a Parquet folder, or one of: {', '.join(datasets.NAMES)}")
+    parser.add_argument("-m", "--method", default="ht", help=f"{', '.join(METHODS)}; ht by default")
+    parser.add_argument("--entity", help="the entity's column, unless it is named id or entity")
+    parser.add_argument("--time", help="the period's column, unless it is named year, time, period or t")
+    parser.add_argument("--time-effects", help="fixed or random")
+    parser.add_argument("--cov-type", help=", ".join(COV_TYPES))
+    parser.add_argument("--cluster", action="append", help="a column to cluster on; twice for two")
+    parser.add_argument("--weights", help="a column of entity weights")
+    for name, text in FILE_OPTIONS.items():
+        parser.add_argument(f"--{name}", help=text)
+    parser.add_argument("--version", action="version", version=f"panelhx {version('panelhx')}")
+    return parser
+
+
+def _data(source: str, file_options: dict[str, Any]) -> Any:
+    if source.lower() in datasets.NAMES and not os.path.isfile(source):
+        return datasets.load(source)
+    if not os.path.exists(os.path.expanduser(source)) and source.isidentifier():
+        raise DataError(f"{source!r} is neither a file nor a bundled data set. {suggestion(source, datasets.NAMES)}")
+    return read_panel(source, **file_options) if file_options else source
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The exit status is 0 after a fit, and 2 after an error."""
+    options = vars(_parser().parse_args(arguments))
+    file_options = {name: value for name in FILE_OPTIONS if (value := options.pop(name)) is not None}
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not fit the console's code page
+    status = 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PanelhxWarning)
+        try:
+            report = str(fit(data=_data(options.pop("data"), file_options), **options).summary)
+        except PanelhxError as error:
+            report, status = f"panelhx: error: {error}", 2
+    for warning in caught:
+        print(f"panelhx: warning: {warning.message}", file=sys.stderr)
+    print(report, file=sys.stderr if status else sys.stdout)
+    return status

@@ -1,0 +1,65 @@
+"""Dask frames. Rows stay with the workers; only what a task returns, summed in a tree, comes back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from panelhx.data.frame import library_of
+from panelhx.data.partitions import add_up
+from panelhx.errors import optional
+
+T = TypeVar("T")
+
+FAN_IN = 8
+
+
+def dask_store(data: Any) -> "DaskStore | None":
+    return DaskStore(data) if library_of(data) in {"dask", "dask_expr"} and type(data).__name__ == "DataFrame" else None
+
+
+class DaskStore:
+    def __init__(self, frame: Any) -> None:
+        self.dask = optional("dask", "dask", "Fitting a Dask frame")
+        levels = frame._meta.index.names  # Dask offers no public way to name several levels
+        self.levels: list[str | None] = [None if name is None else str(name) for name in levels]
+        in_index = any(name is not None and name not in frame.columns for name in levels)
+        self.frame = frame.reset_index() if in_index else frame
+        self.names = [str(name) for name in self.frame.columns]
+
+    @contextmanager
+    def by_entity(self, entity: str, columns: list[str]) -> Iterator["Shuffled"]:
+        labels = dict(zip(self.names, self.frame.columns, strict=True))
+        shuffled = self.frame[[labels[name] for name in columns]].shuffle(labels[entity], ignore_index=True)
+        # Workers keep their partitions between passes, and can spill them. A local scheduler would hold
+        # them all in this process, so there each pass shuffles again, through disk.
+        scheduler = self.dask.base.get_scheduler(collections=[shuffled])
+        on_cluster = library_of(getattr(scheduler, "__self__", None)) == "distributed"
+        yield Shuffled(self.dask, (shuffled.persist() if on_cluster else shuffled).to_delayed())
+
+
+class Shuffled:
+    def __init__(self, dask: Any, partitions: list[Any]) -> None:
+        self.dask, self.partitions = dask, partitions
+
+    def total(self, task: Callable[[pd.DataFrame], T | None], label: str, columns: list[str] | None = None) -> T | None:
+        shared = self.dask.delayed(_Boxed(task), traverse=False)  # one copy in the graph, not one for each partition
+        parts = [self.dask.delayed(_run)(shared, partition) for partition in self.partitions]
+        while len(parts) > 1:
+            parts = [
+                self.dask.delayed(add_up)(*parts[start : start + FAN_IN]) for start in range(0, len(parts), FAN_IN)
+            ]
+        total: T | None = parts[0].compute()
+        return total
+
+
+class _Boxed:
+    """Keeps Dask from taking the task apart or calling it."""
+
+    def __init__(self, task: Callable[[pd.DataFrame], Any]) -> None:
+        self.task = task
+
+
+def _run(boxed: _Boxed, partition: pd.DataFrame) -> Any:
+    return boxed.task(partition) if len(partition) else None

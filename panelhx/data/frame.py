@@ -1,0 +1,84 @@
+"""One read-only view of pandas, polars and Arrow tables, which converts only the columns asked for."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhx.errors import DataError, suggestion
+
+
+def library_of(data: object) -> str:
+    """Name the library that an object comes from, without importing it."""
+    return type(data).__module__.partition(".")[0]
+
+
+class Frame:
+    """The user's table: its columns and named index levels, by name."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, str | os.PathLike):
+            from panelhx.data.files import read_panel
+
+            data = read_panel(data)
+        elif isinstance(data, Mapping):
+            try:
+                data = pd.DataFrame(data)
+            except (TypeError, ValueError) as error:
+                raise DataError(f"The dict does not make a table ({error}). Give equally long columns.") from None
+        kind = (library_of(data), type(data).__name__)
+        if isinstance(data, pd.DataFrame):
+            self._table, columns, self.index = data.copy(deep=False), data.columns, data.index
+        elif kind == ("polars", "DataFrame"):
+            self._table, columns, self.index = data.clone(), data.columns, pd.RangeIndex(len(data))
+        elif kind in {("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:
+            self._table, columns, self.index = data, data.schema.names, pd.RangeIndex(len(data))
+        else:
+            hint = " Call .collect() on it first." if kind[1] == "LazyFrame" else ""
+            raise DataError(f"data must be a pandas or polars frame, an Arrow table or a path, not a {kind[1]}.{hint}")
+        self._columns = [str(name) for name in columns]
+        self.levels = [None if name is None else str(name) for name in self.index.names]
+        self.names = [*self._columns, *(n for n in self.levels if n is not None and n not in self._columns)]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column, or failing that an index level."""
+        if self._columns.count(name) > 1:
+            raise DataError(f"The data have more than one column named {name!r}. Rename or drop all but one.")
+        if name in self._columns:
+            return self._series(self._columns.index(name))
+        if name in self.levels:
+            return pd.Series(self.index.get_level_values(self.levels.index(name)))
+        raise DataError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+
+    def is_level(self, name: str) -> bool:
+        return name in self.levels and name not in self._columns
+
+    def _series(self, position: int) -> pd.Series:
+        if isinstance(self._table, pd.DataFrame):
+            return self._table[self._table.columns[position]]
+        if library_of(self._table) == "polars":
+            return _from_polars(self._table.to_series(position))
+        return from_arrow(self._table.column(position))
+
+
+def from_arrow(column: Any) -> pd.Series:
+    """Convert an Arrow array, keeping large integers exact beside nulls."""
+    import pyarrow as pa
+
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    return column.to_pandas(types_mapper=exact.get if column.null_count else None)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Through numpy, since polars' own to_pandas needs pyarrow.
+    if column.dtype.is_integer() and column.null_count():
+        values = np.array(column.fill_null(0).to_numpy())
+        return pd.Series(pd.arrays.IntegerArray(values, np.array(column.is_null().to_numpy())))
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(column.to_numpy(), categories=column.dtype.categories.to_list()))
+    return pd.Series(column.to_numpy(), copy=False)

@@ -1,0 +1,128 @@
+"""Parquet in batches. One pass deals the rows into temporary files by entity, whichever files they came from."""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from panelhx.data.files_typed import check_parts, parquet_parts
+from panelhx.data.frame import from_arrow
+from panelhx.data.partitions import running_total
+from panelhx.errors import DataError, optional
+from panelhx.progress import progress
+
+T = TypeVar("T")
+
+BATCH_ROWS = 500_000
+
+
+def parquet_store(data: object, batch_rows: int | None) -> "ParquetStore | None":
+    """A store for a Parquet folder, or for a file of more than one batch."""
+    if not isinstance(data, str | os.PathLike):
+        return None
+    path = Path(data).expanduser()
+    if not (path.is_dir() or (path.is_file() and path.suffix.lower() == ".parquet")):
+        return None
+    store = ParquetStore(path, batch_rows or BATCH_ROWS)
+    return store if path.is_dir() or store.n_rows > store.batch_rows else None
+
+
+class ParquetStore:
+    def __init__(self, path: Path, batch_rows: int) -> None:
+        pa = optional("pyarrow", "files", "Reading Parquet")
+        pq = optional("pyarrow.parquet", "files", "Reading Parquet")
+        self.path, self.batch_rows, self.n_rows = path, batch_rows, 0
+        try:
+            self.parts, schemas = parquet_parts(path), []
+            for part, keys in self.parts.items():
+                with pq.ParquetFile(part) as file:
+                    schema, self.n_rows = file.schema_arrow, self.n_rows + file.metadata.num_rows
+                for name in sorted(set(keys) - set(schema.names)):
+                    schema = schema.append(pa.field(name, pa.scalar(keys[name]).type))
+                schemas.append(schema)
+            check_parts(path, list(self.parts), [schema.names for schema in schemas])
+        except (DataError, pa.ArrowException, OSError) as error:
+            raise DataError(f"Cannot read {str(path)!r} as Parquet. {error}") from error
+        self.schemas = schemas
+        self.names: list[str] = schemas[0].names
+        stored = (schemas[0].pandas_metadata or {}).get("index_columns", [])
+        self.levels: list[str | None] = [name for name in stored if isinstance(name, str)]
+
+    def batches(self, columns: list[str]) -> Iterator[Any]:
+        """Tables of about `batch_rows` rows. Read here, with no read-ahead, so that memory stays bounded."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        used = [pa.schema([schema.field(name) for name in columns]) for schema in self.schemas]
+        schema = pa.unify_schemas(used, promote_options="permissive")
+        for part, keys in self.parts.items():
+            with pq.ParquetFile(part, buffer_size=2**20, pre_buffer=False) as file:
+                stored = [name for name in columns if name in file.schema_arrow.names]
+                for batch in file.iter_batches(self.batch_rows, columns=stored):
+                    arrays = [
+                        batch[field.name].cast(field.type) if field.name in stored
+                        else pa.repeat(pa.scalar(keys[field.name], field.type), len(batch))
+                        for field in schema
+                    ]  # fmt: skip
+                    yield pa.Table.from_arrays(arrays, schema=schema)
+
+    @contextmanager
+    def by_entity(self, entity: str, columns: list[str]) -> Iterator["Buckets"]:
+        import pyarrow as pa
+
+        count = max(1, math.ceil(self.n_rows / self.batch_rows))
+        with tempfile.TemporaryDirectory(prefix="panelhx-") as folder:
+            paths = [Path(folder, f"{number}.arrows") for number in range(count)]
+            try:
+                for table in progress(self.batches(columns), "Sorting by entity", count):
+                    _deal(table, entity, paths)
+            except pa.ArrowException as error:
+                raise DataError(f"Cannot read {self.path} as Parquet ({error}). Write it again.") from error
+            except OSError as error:
+                raise DataError(
+                    f"Cannot sort {self.path} into temporary files ({error}). Check the files, and that "
+                    f"{tempfile.gettempdir()} has room for the columns used, or point TMPDIR at a larger disk."
+                ) from error
+            yield Buckets([path for path in paths if path.exists()])
+
+
+def _deal(table: Any, entity: str, paths: list[Path]) -> None:
+    import pyarrow as pa
+
+    # By value, so that an id hashes alike whether or not its batch has nulls or a dictionary.
+    codes, ids = pd.factorize(from_arrow(table[entity]))
+    values = np.asarray(ids.astype(ids.categories.dtype) if isinstance(ids, pd.CategoricalIndex) else ids)
+    homes = np.append(pd.util.hash_array(values, categorize=False) % np.uint64(len(paths)), np.uint64(0))
+    buckets = homes.astype(np.min_scalar_type(len(paths)))[codes]
+    table, start = table.take(np.argsort(buckets, kind="stable")), 0
+    for path, size in zip(paths, np.bincount(buckets, minlength=len(paths)).tolist(), strict=True):
+        if size:
+            with pa.OSFile(str(path), "ab") as file, pa.ipc.new_stream(file, table.schema) as stream:
+                stream.write_table(table.slice(start, size))
+            start += size
+
+
+class Buckets:
+    def __init__(self, paths: list[Path]) -> None:
+        self.paths = paths
+
+    def total(self, task: Callable[[pd.DataFrame], T | None], label: str, columns: list[str] | None = None) -> T | None:
+        total: T | None = running_total(task(_read(path, columns)) for path in progress(self.paths, label))
+        return total
+
+
+def _read(path: Path, columns: list[str] | None) -> pd.DataFrame:
+    import pyarrow as pa
+
+    with pa.memory_map(str(path)) as file:
+        pieces = []
+        while file.tell() < file.size():
+            pieces.append(pa.ipc.open_stream(file).read_all())
+        table = pa.concat_tables(pieces)
+        return pd.DataFrame({name: from_arrow(table[name]) for name in columns or table.schema.names}, copy=False)

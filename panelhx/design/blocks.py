@@ -1,0 +1,113 @@
+"""Sorts a formula's columns into blocks, holding what it declares against what the data show."""
+
+from dataclasses import dataclass, field, replace
+
+from panelhx.arrays import Bools
+from panelhx.design.codebook import Codebook
+from panelhx.design.equation import INTERCEPT, Equation, Variable
+from panelhx.design.grid import Grid
+from panelhx.design.panel import Panel
+from panelhx.design.sample import Sample
+from panelhx.errors import DataError, counted, listing
+from panelhx.formula.code import SHIFTS, Name
+from panelhx.formula.evaluate import calls, code_of
+from panelhx.formula.parser import FIRST, INSTRUMENT_LABELS, SECOND, Factor, Formula
+
+# Without random period effects, only correlation with the entity effect counts.
+ONE_WAY = {FIRST: "x2", SECOND: "z2", "pre": "x2", "x3": "x1", "x4": "x2", "w1": "x1", "w2": "x1"}
+TWO_WAY = {FIRST: "x4", SECOND: "z2", "pre": "x4"}
+IF_INVARIANT = {"x1": "z1", "x2": "z2", "x3": "z1", "x4": "z2", "w1": "z1", "w2": "z1"}
+IF_COMMON = {"x1": "w1", "x2": "w1", "x3": "w2", "x4": "w2"}
+
+
+@dataclass
+class Remarks:
+    """What a fit has to tell. `changes` are where the model differs from the one written, and are warned of."""
+
+    notes: list[str] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
+
+
+def sort_blocks(sample: Sample, number: int, remarks: Remarks, common: Bools | None = None) -> Equation:
+    """Build equation `number`. `common`, for random period effects, marks columns alike for all entities."""
+    codebook = sample.codebook
+    formula = codebook.request.formulas[number]
+    variables = sort_columns(codebook, number, sample.moments.varies, remarks, sample.panel, common)
+    lagged = [
+        term.name
+        for term in formula.terms
+        if term.label not in {"endog", *INSTRUMENT_LABELS}
+        and (term.label == "pre" or any(lags_response(factor, formula) for factor in term.factors))
+    ]
+    if lagged:
+        remarks.changes.append(
+            f"{listing(lagged)}: a lagged response or predetermined regressor biases static estimators when "
+            "T is small. Use fit_dynamic."
+        )
+    return Equation(sample, variables[0], (INTERCEPT,) * formula.intercept + tuple(variables[1:]), formula.intercept)
+
+
+def sort_columns(
+    codebook: Codebook,
+    number: int,
+    varies: Bools,
+    remarks: Remarks,
+    rows: Panel | Grid | None,
+    common: Bools | None = None,
+) -> list[Variable]:
+    """The response, then each column under the label that its term and its variation give it."""
+    formula = codebook.request.formulas[number]
+    position = {column.name: place for place, column in enumerate(codebook.columns, 1)}
+    variables: list[Variable] = []
+    moved = []
+    for column in codebook.equations[number]:
+        place, declared = position[column.name], column.term.label
+        label = (ONE_WAY if common is None else TWO_WAY).get(declared, declared)
+        if declared == "pre" and codebook.request.dynamic:
+            label = declared
+        variable = Variable(column.name, place, label, column.term.name, bool(varies[place]))
+        if column.term.invariant and variable.varies:
+            raise _not_invariant(rows, variable)
+        if not variable.varies:
+            variable = replace(variable, label=IF_INVARIANT.get(label, label))
+        elif common is not None and common[place]:
+            variable = replace(variable, label=IF_COMMON.get(label, label))
+        elif label in {"w1", "w2"}:
+            raise DataError(
+                f"{column.name!r} is under {label}:, but differs between entities in the same period. "
+                f"Move it to {'x1' if label == 'w1' else 'x3'}:, or repair the data."
+            )
+        if variables and variable.label != label and not formula.one_part:
+            moved.append(variable)
+        variables.append(variable)
+    for kind, cause in (("z", "time-invariant"), ("w", "the same for all entities")):
+        if found := [f"{v.name} to {v.label.upper()}" for v in moved if v.label.startswith(kind)]:
+            remarks.changes.append(f"Declared time-varying but {cause} in the data, so moved: {listing(found)}.")
+    for term in formula.terms:
+        if not any(column.term.key == term.key for column in codebook.equations[number]):
+            remarks.changes.append(f"Dropped {term.name}: it has one category, or adds nothing to the other terms.")
+    return variables
+
+
+def lags_response(factor: Factor, formula: Formula) -> bool:
+    """Whether a factor takes a lag, lead or difference of what the response is made from."""
+    if not calls(factor, SHIFTS):
+        return False
+    own, responses = ({i.name for i in code_of(f).walk() if isinstance(i, Name)} for f in (factor, formula.response))
+    return bool(responses) and responses <= own
+
+
+def _not_invariant(rows: Panel | Grid | None, variable: Variable) -> DataError:
+    found = ""
+    if rows is not None:
+        low, high = rows.extremes(variable.column)
+        worst = int((high - low).argmax())
+        count = int((high - low > 1e-9 * (high - low)[worst]).sum())
+        found = (
+            f": in {counted(count, 'entity', 'entities')}, such as {rows.entities[worst]}, where it runs from "
+            f"{round(low[worst], 12):.10g} to {round(high[worst], 12):.10g}"
+        )
+    return DataError(
+        f"{variable.name!r} is declared time-invariant, but varies over time{found}. Move it to the first part "
+        "or to x1:, or repair the data."
+    )

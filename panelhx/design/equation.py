@@ -1,0 +1,159 @@
+"""An equation: its columns sorted into blocks, as loadings on a sample's coordinates."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelhx.arrays import Floats
+from panelhx.design.codebook import PERIOD
+from panelhx.design.moments import Moments
+from panelhx.design.sample import Sample
+from panelhx.errors import PanelhxError, suggestion
+from panelhx.formula.parser import INSTRUMENT_LABELS
+
+# Mundlak's added regressors: a column's entity mean alone.
+MEAN = "mean"
+LAGGED = "lagged"
+BLOCKS = (
+    LAGGED,
+    "x1",
+    "x2",
+    "x3",
+    "x4",
+    "z1",
+    "z2",
+    "w1",
+    "w2",
+    "slopes",
+    "pre",
+    "endog",
+    MEAN,
+    PERIOD,
+    "iv",
+    "iv2",
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the sample, under its block's label."""
+
+    name: str
+    column: int
+    label: str
+    term: str
+    varies: bool = True
+
+
+INTERCEPT = Variable("Intercept", 0, "z1", "Intercept", varies=False)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A response, its regressors and its excluded instruments.
+
+    Where an intercept or the transformation absorbs constants, the equation is `centred`: it works with
+    each column less its shift, and only the reported intercept is moved back.
+    """
+
+    sample: Sample
+    response: Variable
+    variables: tuple[Variable, ...]
+    centred: bool
+    # A regressor held at a known coefficient, and so moved to the left-hand side.
+    held: tuple[Variable, float] | None = None
+
+    @property
+    def moments(self) -> Moments:
+        return self.sample.moments
+
+    @property
+    def regressors(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.label not in INSTRUMENT_LABELS]
+
+    def under(self, labels: Collection[str]) -> list[Variable]:
+        return [variable for variable in self.variables if variable.label in labels]
+
+    def load(self, variables: Sequence[Variable]) -> Floats:
+        """The variables as loadings, (width, len(variables))."""
+        moments, offset = self.moments, self.moments.entity_width
+        loadings = np.zeros((moments.width, len(variables)))
+        for position, variable in enumerate(variables):
+            loadings[variable.column, position] = 1
+            loadings[offset + variable.column, position] = variable.varies
+            if not self.centred:
+                loadings[0, position] += moments.shift[variable.column]
+        return loadings
+
+    def stars(self, labels: Collection[str]) -> Floats:
+        """Loadings for the deviation in each period of each time-varying variable under the labels."""
+        moments, each = self.moments, self.moments.n_periods - 1
+        firsts = [moments.n_columns + moments.starred.index(v.column) * each for v in self.under(labels) if v.varies]
+        rows = [first + period for first in firsts for period in range(each)]
+        loadings = np.zeros((moments.width, len(rows)))
+        loadings[rows, np.arange(len(rows))] = 1
+        return loadings
+
+    @property
+    def x(self) -> Floats:
+        return self.load(self.regressors)
+
+    @property
+    def y(self) -> Floats:
+        if self.held is None:
+            return self.load([self.response])[:, 0]
+        return np.asarray(self.load([self.response, self.held[0]]) @ [1, -self.held[1]])
+
+    def means_of(self, loadings: Floats) -> Floats:
+        """P applied to loadings."""
+        means = loadings.copy()
+        means[self.moments.entity_width :] = 0
+        return means
+
+    def without(self, variables: Iterable[Variable]) -> "Equation":
+        gone = set(variables)
+        return replace(self, variables=tuple(variable for variable in self.variables if variable not in gone))
+
+    def relabelled(self, labels: dict[str, str], only: Collection[Variable] | None = None) -> "Equation":
+        """Move variables between blocks: all of them, or `only` some. The intercept stays."""
+        moved = (
+            replace(v, label=labels[v.label]) if v.label in labels and v.column and (only is None or v in only) else v
+            for v in self.variables
+        )
+        return replace(self, variables=tuple(moved))
+
+
+def unshift(
+    params: Floats, root: Floats, regressors: Sequence[Variable], response: Variable, shift: Floats
+) -> tuple[Floats, Floats]:
+    """Move the intercept, and the root of the covariance, from the shifted columns back to the raw ones."""
+    if not regressors or regressors[0].column:
+        return params, root
+    back = np.eye(len(params))
+    back[0] -= shift[[variable.column for variable in regressors]]
+    params = back @ params
+    params[0] += shift[response.column]
+    return params, back @ root
+
+
+def find_terms(wanted: Iterable[object], valid: Iterable[str], what: str) -> list[str]:
+    """The valid spelling of each wanted term, whatever its spaces and however it writes a power."""
+
+    def plain(name: object) -> str:
+        return str(name).replace(" ", "").replace("`", "").replace("^", "**")
+
+    names, found = {plain(name): name for name in valid}, []
+    for term in wanted:
+        if plain(term) not in names:
+            raise PanelhxError(f"{term!r} is not {what}. {suggestion(term, names.values())}")
+        found.append(names[plain(term)])
+    return list(dict.fromkeys(found))
+
+
+def names_by_block(variables: Iterable[Variable]) -> dict[str, list[str]]:
+    """Column names by label. The four classic blocks are always there."""
+    blocks: dict[str, list[str]] = {label: [] for label in BLOCKS}
+    for variable in variables:
+        blocks[variable.label].append(variable.name)
+    return {label: names for label, names in blocks.items() if names or label in {"x1", "x2", "z1", "z2"}}

@@ -1,0 +1,105 @@
+"""A dynamic model's data: every column on a grid of periods by entities, complete rows or not."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelhx import limits
+from panelhx.arrays import Array, Bools, Floats, Ints
+from panelhx.data.calendar import Calendar
+from panelhx.design.codebook import Codebook
+from panelhx.design.moments import rounding_error
+from panelhx.design.panel import precision_of
+from panelhx.design.rows import Rows, check_finite, entity_weights
+from panelhx.design.sample import check_entities
+from panelhx.errors import DataError
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`values` is (p, periods, N), NaN where unknown; column 0 is the constant.
+
+    `complete` marks the cells with every column known, and `cells` holds each one's row in the frame.
+    """
+
+    codebook: Codebook
+    values: Floats
+    complete: Bools
+    cells: Ints
+    shift: Floats
+    noise: Floats
+    varies: Bools
+    entities: pd.Index
+    weights: Floats | None
+    row_labels: pd.Index
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.codebook.calendar
+
+    @property
+    def positions(self) -> Ints:
+        return self.cells[self.complete]
+
+    def collapse(self, values: Array) -> Array | None:
+        """Each entity's value, or None if values on the complete rows vary within an entity."""
+        owners = np.nonzero(self.complete)[1]
+        by_entity = np.empty(len(self.entities), dtype=values.dtype)
+        by_entity[owners] = values
+        return by_entity if (by_entity[owners] == values).all() else None
+
+    def extremes(self, column: int) -> tuple[Floats, Floats]:
+        """Each entity's least and greatest value of a column."""
+        values = np.where(self.complete, self.values[column], np.nan)
+        return np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+
+    def reweighted(self, copies: Array) -> "Grid":
+        return replace(self, weights=copies * (1.0 if self.weights is None else self.weights))
+
+
+def lay_out_grid(codebook: Codebook, rows: Rows) -> Grid:
+    index = rows.index
+    periods = index.need_time("A dynamic model")
+    index.calendar.known_steps()
+    used = index.entities.used(rows.keep)
+    check_entities(codebook, len(used))
+    shape = (len(codebook.columns) + 1, len(index.calendar), len(used))
+    if np.prod(shape, dtype=float) > limits.CELLS:
+        raise DataError(
+            f"{shape[0]} columns for {shape[2]:,} entities in {shape[1]:,} periods pass the limit of "
+            f"{limits.CELLS:,} cells. Use fewer periods, or number them from each entity's first."
+        )
+    place = np.full(len(index.entities.labels) + 1, -1)
+    place[used] = np.arange(len(used))
+    owners = place[index.entities.codes]
+    known = np.flatnonzero((owners >= 0) & (periods >= 0))
+    cells = np.full(shape[1:], -1)
+    cells[periods[known], owners[known]] = known
+    complete = (cells >= 0) & (True if rows.keep is None else rows.keep[cells])
+    arrays = codebook.arrays(rows)
+    values = np.ones(shape)
+    for column, array, target in zip(codebook.columns, arrays, values[1:], strict=True):
+        check_finite(column.name, array, None, rows.frame)
+        target[:] = np.where(cells >= 0, array[cells], np.nan)
+    first = values[:, complete.argmax(axis=0), np.arange(len(used))]
+    shift = np.append(0, np.sort(first[1:], axis=1)[:, len(used) // 2])
+    spread, change = (
+        np.sqrt((np.where(complete, values - centre, 0) ** 2).sum(axis=(1, 2)) / complete.sum())
+        for centre in (shift[:, None, None], first[:, None])
+    )
+    noise = rounding_error(spread, shift, precision_of(arrays, first))
+    labels = index.entities.labels[used].rename(index.names.entity_name)
+    weights = entity_weights(rows, used)
+    return Grid(
+        codebook,
+        values,
+        complete,
+        cells,
+        shift,
+        noise,
+        change > noise,
+        labels,
+        weights,
+        rows.frame.index.copy(),
+    )

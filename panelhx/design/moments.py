@@ -1,0 +1,164 @@
+"""Additive moments: all that the one-way estimators need from the data.
+
+Anything that a model mentions is a combination of three kinds of coordinate, in this order: each
+column's entity mean; for AM and BMS, its deviation in each period but the first (the "stars"); and its
+deviation on the row. A combination is a vector of `width` loadings.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelhx import limits
+from panelhx.arrays import Bools, Floats
+from panelhx.data.index import no_time
+from panelhx.design.panel import Block, Panel
+from panelhx.engine.factor import compress, factor_of
+from panelhx.errors import PanelhxError
+
+
+@dataclass(frozen=True)
+class Group:
+    """The entities that have one number of rows: their count, their total weight, and their moments."""
+
+    entities: int
+    copies: float
+    factor: Floats
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Factors (see `engine.factor`) of the deviations, and of one row per entity for each distinct T."""
+
+    within: Floats
+    groups: dict[int, Group]
+    shift: Floats
+    precision: Floats
+    starred: tuple[int, ...]
+    n_periods: int
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """The moments of two sets of entities together."""
+        groups = dict(self.groups)
+        for length, group in other.groups.items():
+            factor = group.factor.copy()
+            factor[:, : self.n_columns] += factor[:, :1] * (other.shift - self.shift)
+            ours = groups.get(length, Group(0, 0.0, factor[:0]))
+            stacked = compress(np.vstack([ours.factor, factor]))
+            groups[length] = Group(ours.entities + group.entities, ours.copies + group.copies, stacked)
+        within = compress(np.vstack([self.within, other.within]))
+        return replace(self, within=within, groups=groups, precision=np.maximum(self.precision, other.precision))
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.shift)
+
+    @property
+    def entity_width(self) -> int:
+        """The number of coordinates that have one value per entity; the deviations come after them."""
+        return self.n_columns + len(self.starred) * (self.n_periods - 1)
+
+    @property
+    def width(self) -> int:
+        return self.entity_width + self.n_columns
+
+    @property
+    def n_entities(self) -> int:
+        return sum(group.entities for group in self.groups.values())
+
+    @property
+    def n_rows(self) -> int:
+        return sum(length * group.entities for length, group in self.groups.items())
+
+    @property
+    def balanced(self) -> bool:
+        return len(self.groups) == 1 and self.n_periods in {0, *self.groups}
+
+    def total(self, power: int = 0) -> float:
+        """The weighted sum over entities of a power of T: N for 0, and n for 1."""
+        return sum(group.copies * float(length) ** power for length, group in self.groups.items())
+
+    @property
+    def unit(self) -> float:
+        """What one parameter costs of `total`. Weights that average under one are scaled up to that."""
+        return min(1.0, self.total() / self.n_entities)
+
+    @cached_property
+    def between(self) -> tuple[Floats, Floats]:
+        """The groups' factors stacked, and each row's T."""
+        factors = [group.factor for group in self.groups.values()]
+        return np.vstack(factors), np.repeat(np.array(list(self.groups), dtype=float), [len(f) for f in factors])
+
+    @cached_property
+    def averages(self) -> Floats:
+        """The mean over rows of each coordinate."""
+        factor, lengths = self.between
+        return np.append((factor[:, 0] * lengths) @ factor / self.total(1), np.zeros(self.n_columns))
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The rounding error in one value of each coordinate."""
+        factor, lengths = self.between
+        squares = lengths @ factor[:, : self.n_columns] ** 2 + (self.within**2).sum(axis=0)
+        noise = rounding_error(np.sqrt(squares / self.total(1)), self.shift, self.precision)
+        return np.concatenate([noise, np.repeat(noise[list(self.starred)], max(0, self.n_periods - 1)), noise])
+
+    @cached_property
+    def varies(self) -> Bools:
+        """Whether each column varies within entities by more than rounding."""
+        return np.asarray(np.linalg.norm(self.within, axis=0) > self.noise[: self.n_columns] * np.sqrt(self.total(1)))
+
+
+def rounding_error(spread: Floats, shift: Floats, precision: Floats) -> Floats:
+    """A bound on the error in one value of each column: from our arithmetic, and from how it was stored."""
+    return np.maximum(1e-12 * spread + precision * (spread + np.abs(shift)), 1e-150)
+
+
+def check_stars(n_starred: int, n_periods: int, n_columns: int) -> None:
+    if n_starred and not n_periods:
+        raise no_time("A method with instruments for each period (am, bms)")
+    if n_starred and (count := n_starred * (n_periods - 1) + n_columns) > limits.INSTRUMENTS:
+        raise PanelhxError(
+            f"{n_starred} variables in each of {n_periods:,} periods make {count:,} instruments; the limit is "
+            f"{limits.INSTRUMENTS:,}. Use method='ht', whose instruments do not grow with the periods."
+        )
+
+
+def entity_rows(block: Block, starred: Sequence[int]) -> Floats:
+    """The block's means and stars, (entity_width, entities). An entity's deviations sum to zero, so one is left out."""
+    if not starred:
+        return block.means
+    stars, means = block.by_period(starred)[:, 1:], block.means
+    rows = np.empty((len(means) + stars.shape[0] * stars.shape[1], means.shape[1]))
+    rows[: len(means)] = means
+    rows[len(means) :].reshape(stars.shape)[:] = stars
+    return rows
+
+
+def measure(panel: Panel, starred: Sequence[int] = ()) -> Moments:
+    """Take a panel's moments, with stars for the given columns."""
+    blocks: dict[int, list[Block]] = {}
+    for block in panel.blocks():
+        blocks.setdefault(block.length, []).append(block)
+
+    def deviations() -> Iterator[Floats]:
+        for block in panel.blocks():
+            yield block.weighted(block.deviations, 0.5).reshape(len(panel.varying), block.rows.stop - block.rows.start)
+
+    factor = factor_of(deviations, len(panel.varying))
+    within = np.zeros((len(factor), len(panel.shift)))
+    within[:, panel.varying] = factor
+    groups = {length: _group(panel, alike, starred) for length, alike in blocks.items()}
+    return Moments(within, groups, panel.shift, panel.precision, tuple(starred), len(panel.calendar))
+
+
+def _group(panel: Panel, blocks: list[Block], starred: Sequence[int]) -> Group:
+    def chunks() -> Iterator[Floats]:
+        return (block.weighted(entity_rows(block, starred), 0.5) for block in blocks)
+
+    entities = slice(blocks[0].entities.start, blocks[-1].entities.stop)
+    count, width = entities.stop - entities.start, len(panel.shift) + len(starred) * (len(panel.calendar) - 1)
+    factor = compress(np.hstack(list(chunks())).T) if count <= 1000 + width else factor_of(chunks, width)
+    return Group(count, count if panel.weights is None else float(panel.weights[entities].sum()), factor)

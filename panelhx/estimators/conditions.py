@@ -1,0 +1,148 @@
+"""Moment conditions: strata with their instruments, reduced to orthonormal coordinates for the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelhx.arrays import Floats
+from panelhx.design.equation import Equation
+from panelhx.design.instruments import STARRED, instruments
+from panelhx.design.panel import Block
+from panelhx.design.spaces import Space
+from panelhx.engine.rank import basis, independent
+from panelhx.engine.solve import solve
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """Data in one space, and an orthonormal basis of their instruments."""
+
+    space: Space
+    # The same rows, scaled as the instruments are. Usually the space itself.
+    instrument_space: Space
+    basis: Floats
+    # The loadings that give the basis.
+    loadings: Floats
+
+
+def stratum(space: Space, loadings: Floats, instrument_space: Space | None = None) -> Stratum:
+    instrument_space = instrument_space or space
+    orthonormal, to_basis = basis(*instrument_space.of(loadings))
+    return Stratum(space, instrument_space, orthonormal, loadings @ to_basis)
+
+
+class Conditions:
+    """Stacked strata. `projected` (l, width) is the data in the instruments' coordinates."""
+
+    def __init__(self, strata: Mapping[str, Stratum], by_entity: bool = True) -> None:
+        self.strata = dict(strata)
+        # Whether the strata are orthogonal within each entity, and not just over the whole sample.
+        self.by_entity = by_entity
+        self.projected = np.vstack([s.basis.T @ s.space.factor for s in strata.values()])
+        self.data = np.vstack([s.space.factor for s in strata.values()])
+        ends = np.cumsum([s.basis.shape[1] for s in strata.values()]).tolist()
+        self.slices = {name: slice(a, b) for name, a, b in zip(strata, [0, *ends], ends, strict=False)}
+
+    def __len__(self) -> int:
+        return len(self.projected)
+
+    def subset(self, equation: Equation, method: str) -> tuple[Floats, bool]:
+        """Another model's instruments in these coordinates, (l, l'), and whether they all lie among these."""
+        parts, nested = [], True
+        if any(v.varies and v.column not in equation.moments.starred for v in equation.under(STARRED.get(method, ()))):
+            return np.zeros((len(self), 0)), False
+        for name, own in self.strata.items():
+            if method in {"within", "between"} and name != method:
+                continue
+            other = stratum(own.space, instruments(equation, name, method), own.instrument_space).basis
+            part = np.zeros((len(self), other.shape[1]))
+            part[self.slices[name]] = own.basis.T @ other
+            nested &= bool(np.allclose((part**2).sum(axis=0), 1, rtol=0, atol=1e-7))
+            parts.append(part)
+        return np.hstack(parts), nested
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Instruments times residuals on the real rows, combined by `onto` (l, q) into q columns."""
+
+    conditions: Conditions
+    residual: Floats
+    onto: Floats
+    # A combination of the instruments, (l,), to take out of the residual first.
+    explained: Floats | None = None
+
+    @cached_property
+    def parts(self) -> list[tuple[Stratum, Floats, Floats | None]]:
+        conditions, explained = self.conditions, self.explained
+        return [
+            (s, s.loadings @ self.onto[rows], None if explained is None else s.loadings @ explained[rows])
+            for s, rows in zip(conditions.strata.values(), conditions.slices.values(), strict=True)
+        ]
+
+    def by_entity(self, block: Block) -> Floats:
+        """Sums over each entity's rows, (q, entities)."""
+        if not self.conditions.by_entity:
+            return np.asarray(self.by_row(block).sum(axis=1))
+        total = np.zeros((self.onto.shape[1], block.means.shape[1]))
+        for part, onto, explained in self.parts:
+            onto, values, residual = self._read(part, onto, explained, block, "coordinates")
+            sums = values[:, 0] * residual if len(residual) == 1 else np.einsum("ctm,tm->cm", values, residual)
+            total += onto.T @ sums
+        return block.weighted(total)
+
+    def by_row(self, block: Block) -> Floats:
+        """(q, T, entities)."""
+        fitted = np.zeros((self.onto.shape[1], block.length, block.means.shape[1]))
+        residuals = np.zeros(fitted.shape[1:])
+        for part, onto, explained in self.parts:
+            onto, values, residual = self._read(part, onto, explained, block, "rows")
+            fitted += np.tensordot(onto.T, values, 1)
+            residuals += residual
+        return fitted * block.weighted(residuals)
+
+    def _read(
+        self, part: Stratum, onto: Floats, explained: Floats | None, block: Block, form: str
+    ) -> tuple[Floats, Floats, Floats]:
+        columns, values = getattr(part.space, form)(block)
+        residual = combine(self.residual[columns], values)
+        if part.instrument_space is not part.space:
+            columns, values = getattr(part.instrument_space, form)(block)
+        if explained is not None:
+            residual -= combine(explained[columns], values)
+        return onto[columns], values, residual
+
+
+def combine(weights: Floats, values: Floats) -> Floats:
+    """Sum values (columns, T, entities) over columns."""
+    return np.asarray(weights @ values.reshape(len(values), values.shape[1] * values.shape[2])).reshape(
+        values.shape[1:]
+    )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """An auxiliary fit: its residual as loadings, and how many coefficients it spent."""
+
+    residual: Floats
+    rank: int
+    # The regressors as predicted by the instruments, as loadings.
+    predicted: Floats
+
+
+def regress(space: Space, y: Floats, x: Floats, instruments: Floats | None = None) -> Regression:
+    """2SLS in one space, or least squares without instruments. Redundant regressors are passed over."""
+    x = x[:, independent(*space.of(x))]
+    part = stratum(space, x if instruments is None else instruments)
+    projected = part.basis.T @ space.factor
+    kept = independent(projected @ x, space.of(x)[1])
+    solution = solve(projected @ x[:, kept], projected @ y)
+    return Regression(y - x[:, kept] @ solution.params, len(kept), part.loadings @ (projected @ x[:, kept]))
+
+
+def stack(spaces: Sequence[Space], loadings: Floats) -> tuple[Floats, Floats]:
+    """Some combinations of the data over several spaces, and their floors."""
+    parts = [space.of(loadings) for space in spaces]
+    return np.vstack([values for values, _ in parts]), np.max([floors for _, floors in parts], axis=0)

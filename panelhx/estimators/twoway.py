@@ -1,0 +1,125 @@
+"""Random entity and period effects on a balanced panel (Wyhowski 1988, chapter 3).
+
+The strata are Q1 (two-way within), Q2 (entity means), Q3 (period means) and Q4 (the grand mean), with
+variances p = se2, q = p + T su2, r = p + N sv2 and q + r - p.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from panelhx.arrays import Bools, Floats, Ints
+from panelhx.data.index import no_time
+from panelhx.design.equation import Equation
+from panelhx.design.instruments import HAUSMAN_TAYLOR, instruments
+from panelhx.design.moments import Moments
+from panelhx.design.panel import Block, Panel
+from panelhx.design.sample import Sample
+from panelhx.design.spaces import Between, Scale, Space
+from panelhx.errors import DataError
+from panelhx.estimators.components import Variance, read_fixed
+from panelhx.estimators.conditions import regress
+from panelhx.estimators.identification import require
+from panelhx.estimators.structure import Spec, Structure, WithinStep
+
+
+class TwoWayWithin(Space):
+    def __init__(self, moments: Moments, panel: Panel, period_means: Floats) -> None:
+        self.period_means = period_means
+        self.measure(moments, panel, np.sqrt(moments.total(1)))
+
+    def rows(self, block: Block) -> tuple[Ints, Floats]:
+        return self.moments.entity_width + block.panel.varying, block.deviations - self.period_means[:, :, None]
+
+
+class CentredBetween(Between):
+    def transform(self, values: Floats, lengths: Floats | float) -> Floats:
+        averages = self.moments.averages[: len(values), None].copy()
+        averages[0] = 1
+        return super().transform(values - averages * values[0], lengths)
+
+
+class Common(Space):
+    """Values (coordinates, T or 1) that all entities share: the period means, or the grand mean."""
+
+    def __init__(self, moments: Moments, columns: Ints, values: Floats, scale: float) -> None:
+        self.columns, self.values = columns, values * scale
+        copies = moments.total(1) / values.shape[1]
+        super().__init__(moments, columns, self.values.T * np.sqrt(copies), np.sqrt(moments.total(1)) * scale)
+
+    def rows(self, block: Block) -> tuple[Ints, Floats]:
+        return self.columns, self.values[:, :, None]
+
+
+class TwoWay(Structure):
+    by_entity = False
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        moments, panel = self.moments, sample.rows("time_effects='random'")
+        if panel.periods is None:
+            raise no_time("time_effects")
+        if not moments.balanced:
+            raise DataError(
+                f"time_effects='random' needs a balanced panel, but {moments.n_entities:,} entities in "
+                f"{moments.n_periods:,} periods have {moments.n_rows:,} usable rows. Use time_effects='fixed'."
+            )
+        if moments.n_periods < 2:
+            raise DataError("time_effects='random' needs more than one period. Leave time_effects out.")
+        self.varying = moments.entity_width + panel.varying
+        sums = [block.deviations @ block.weighted(np.ones(block.means.shape[1])) for block in panel.blocks()]
+        self.period_means = np.sum(sums, axis=0) / moments.total()
+        self.within = TwoWayWithin(moments, panel, self.period_means)
+        periods = moments.n_periods - 1
+        self.absorbed = moments.n_entities + periods, moments.total() + periods * moments.unit
+
+    @property
+    def common(self) -> Bools:
+        """Which columns are the same for all entities in each period."""
+        p = self.moments.n_columns
+        whole = np.eye(self.moments.width, p) + np.eye(self.moments.width, p, -self.moments.entity_width)
+        parts = [space.of(whole) for space in (self.within, CentredBetween(self.moments))]
+        return np.asarray(np.all([np.linalg.norm(values, axis=0) <= floors for values, floors in parts], axis=0))
+
+    def spaces(self, variance: Variance | None) -> dict[str, Space]:
+        moments = self.moments
+        entity = period = 0.0
+        if variance is not None:
+            entity, period = (
+                variance.sigma2_u / variance.sigma2_e,
+                (variance.sigma2_v or 0) / variance.sigma2_e,
+            )
+        q, r = 1 + moments.n_periods * entity, 1 + moments.total() / moments.unit * period
+        means = np.arange(moments.n_columns)
+        return {
+            "between": CentredBetween(moments, Scale(entity)),
+            "periods": Common(moments, self.varying, self.period_means, r**-0.5),
+            "overall": Common(moments, means, moments.averages[means, None], (q + r - 1) ** -0.5),
+        }
+
+    def fix(self, given: Mapping[str, Any]) -> Variance:
+        noise, entity, period = read_fixed(given, {"sigma2_e": 1, "sigma2_u": 1, "sigma2_v": 1})
+        return Variance(noise.item(), entity.item(), period.item())
+
+    def estimate(self, equation: Equation, step: WithinStep, spec: Spec, enough: str) -> Variance:
+        moments, spaces = self.moments, self.spaces(None)
+        own_regressions = spec.method not in HAUSMAN_TAYLOR and spec.rule != "hausman-taylor"
+        p = self.noise_variance(equation, step, step.fit.rank * own_regressions)
+        counts = {"between": moments.total() / moments.unit, "periods": moments.n_periods}
+        variances = []
+        for name, count in counts.items():
+            y, x = (equation.y, equation.x) if own_regressions else (step.fit.residual, step.unseen)
+            if own_regressions:
+                require(equation, {name: spaces[name]}, spec.method)
+            fit = regress(spaces[name], y, x, instruments(equation, name, enough))
+            if count - 1 - fit.rank <= 0:
+                fix = "time_effects='fixed'" if name == "periods" else "fewer regressors"
+                raise DataError(
+                    f"{count:,.0f} {'periods' if name == 'periods' else 'entities'} leave no residual degrees of "
+                    f"freedom to estimate their effects' variance beside {fit.rank + 1} coefficients. Use {fix}."
+                )
+            df = (count - 1 - fit.rank * own_regressions) * moments.unit
+            variances.append(max(p, spaces[name].sum_of_squares(fit.residual) / df))
+        q, r = variances
+        return Variance(p, (q - p) / moments.n_periods, (r - p) / counts["between"])

@@ -1,0 +1,185 @@
+"""The Python code of a factor, compiled so that the package supplies its inputs and handles its panel calls."""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from panelhx.errors import FormulaError
+from panelhx.formula.scan import hide_backticks
+
+SHIFTS = {"lag", "lead", "diff"}
+CATEGORICAL = {"C", "factor"}
+STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+SPECIAL = SHIFTS | CATEGORICAL | STATEFUL
+# Code that names one of these deals with missing values itself.
+MISSING_AWARE = {"isna", "isnan", "isnull", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: value for name, value in TRANSFORMS.items() if name not in {*SPECIAL, "Q", "hashed"}},
+    **{"sqrt": np.sqrt, "abs": np.abs, "int": int, "float": float, "str": str, "bool": bool},
+}
+
+
+@dataclass(frozen=True)
+class Name:
+    """A column or an entry of `context`."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Function:
+    """A name that is called, or whose attribute is: `exp` in exp(exp), `np` in np.log(x)."""
+
+    name: str
+    called: bool
+
+
+@dataclass(frozen=True)
+class Special:
+    """A call that needs the panel or a memory: lag(x, 1), C(x), center(x)."""
+
+    function: str
+    argument: "Code"
+    # Evaluates to the remaining (args, kwargs).
+    rest: "Code"
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    """Compiled code whose free names are the keys of `inputs`."""
+
+    compiled: CodeType
+    inputs: dict[str, Name | Function | Special]
+    text: str
+    # The input, when the code is nothing else.
+    only: Name | Special | None
+    missing_aware: bool
+    # Whether it calls anything that might look beyond one row, such as x.mean().
+    opaque: bool
+
+    def walk(self) -> list[Name | Function | Special]:
+        """Every input, at any depth."""
+        found: list[Name | Function | Special] = []
+        for item in self.inputs.values():
+            found.append(item)
+            if isinstance(item, Special):
+                found += item.argument.walk() + item.rest.walk()
+        return found
+
+
+def _as_number(value: Any) -> Any:
+    """True + True is 2 in a formula; numpy would make it True."""
+    return value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") in {"b", "i", "u"} else value
+
+
+def _as_truth(value: Any) -> Any:
+    return value != 0 if getattr(getattr(value, "dtype", None), "kind", "") in {"f", "i", "u"} else value
+
+
+def _arguments(*args: Any, **kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    return args, kwargs
+
+
+HELPERS: dict[str, Callable[..., Any]] = {
+    "_number": _as_number,
+    "_truth": _as_truth,
+    "_arguments": _arguments,
+}
+
+
+@lru_cache(maxsize=1024)
+def compile_code(text: str) -> Code:
+    hidden, names = hide_backticks(text)
+    try:
+        return _Compiler(names).compile(ast.parse(hidden.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        raise FormulaError(f"Cannot read {text[:80]!r} ({error}). Simplify it, or compute it in a column.") from None
+
+
+class _Compiler(ast.NodeTransformer):
+    def __init__(self, quoted: dict[str, str]) -> None:
+        self.quoted = quoted
+        self.inputs: dict[str, Name | Function | Special] = {}
+        self.local: set[str] = set(HELPERS)
+        self.missing_aware = self.opaque = False
+
+    def compile(self, node: ast.expr) -> Code:
+        text = self._text(node)
+        for inner in ast.walk(node):  # the variables of a lambda or a comprehension are not columns
+            if isinstance(inner, ast.arg):
+                self.local.add(inner.arg)
+            elif isinstance(inner, ast.Name) and isinstance(inner.ctx, ast.Store):
+                self.local.add(inner.id)
+        body = self.visit(node)
+        only = self.inputs.get(body.id) if isinstance(body, ast.Name) else None
+        compiled = compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
+        only = None if isinstance(only, Function) else only
+        return Code(compiled, self.inputs, text, only, self.missing_aware, self.opaque)
+
+    def _text(self, node: ast.expr) -> str:
+        text = ast.unparse(node)
+        for hidden, name in self.quoted.items():
+            text = text.replace(hidden, f"`{name}`")
+        return text
+
+    def _input(self, item: Name | Function | Special) -> ast.Name:
+        key = next((key for key, known in self.inputs.items() if known == item), f"_input{len(self.inputs)}")
+        self.inputs[key] = item
+        return ast.Name(key, ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return node if node.id in self.local else self._input(Name(self.quoted.get(node.id, node.id)))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        self.missing_aware |= node.attr in MISSING_AWARE
+        if isinstance(node.value, ast.Name) and node.value.id in {"np", "contr"}:
+            return ast.Attribute(self._input(Function(node.value.id, called=False)), node.attr, ast.Load())
+        return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.opaque = True
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.func.id in self.local:
+            ufunc = isinstance(node.func, ast.Attribute) and ast.unparse(node.func.value) == "np"
+            self.opaque |= not (ufunc and isinstance(getattr(np, ast.unparse(node.func)[3:], None), np.ufunc))
+            return self.generic_visit(node)
+        function = node.func.id
+        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._input(Name(str(node.args[0].value)))
+        if function in SPECIAL:
+            if not node.args:
+                raise FormulaError(f"{function}() needs a variable as its first argument, as in {function}(x).")
+            text = self._text(node)
+            rest = ast.Call(ast.Name("_arguments", ast.Load()), node.args[1:], node.keywords)
+            argument, others = (_Compiler(self.quoted).compile(part) for part in (node.args[0], rest))
+            self.opaque |= argument.opaque
+            return self._input(Special(function, argument, others, text))
+        self.opaque |= function not in FUNCTIONS
+        node.func = ast.Constant(None)
+        self.generic_visit(node)
+        node.func = self._input(Function(function, called=True))
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        helper = "_truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
+        return ast.BinOp(self._wrap(helper, node.left), node.op, self._wrap(helper, node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return self.generic_visit(node)
+        return ast.UnaryOp(
+            node.op, self._wrap("_truth" if isinstance(node.op, ast.Invert) else "_number", node.operand)
+        )
+
+    def _wrap(self, helper: str, node: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name(helper, ast.Load()), [self.visit(node)], [])

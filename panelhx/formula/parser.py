@@ -1,0 +1,251 @@
+"""Formula text to labelled terms. Within a part, formulaic's parser does the work."""
+
+import keyword
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from panelhx import limits
+from panelhx.errors import FormulaError, suggestion
+from panelhx.formula.scan import QUOTED, Piece, hide_backticks, split, syntax_error
+
+LABELS = ("x1", "x2", "x3", "x4", "z1", "z2", "w1", "w2", "endog", "iv", "iv2", "slopes", "pre")
+INSTRUMENT_LABELS = ("iv", "iv2")
+FIRST, SECOND = "first", "second"
+LABEL = re.compile(r"\s*([^\W\d]\w*)(\s*):(\s?)")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, or Python code to evaluate."""
+
+    text: str
+    is_code: bool
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors, under its label: one of LABELS, FIRST or SECOND."""
+
+    factors: tuple[Factor, ...]
+    label: str = FIRST
+    invariant: bool = False
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.text for factor in self.factors)
+
+    @property
+    def key(self) -> frozenset[Factor]:
+        return frozenset(self.factors)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Each term appears once, in the order first written."""
+
+    text: str
+    response: Factor
+    terms: tuple[Term, ...]
+    intercept: bool
+    one_part: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys([self.response, *(factor for term in self.terms for factor in term.factors)]))
+
+
+def parse(formula: object, columns: Collection[str] = ()) -> Formula:
+    """Parse a formula. The data's column names only settle whether "x1:a" is a label."""
+    if not isinstance(formula, str):
+        hint = " For several equations, use fit_system." if isinstance(formula, list | tuple | dict) else ""
+        raise FormulaError(f"The formula must be text such as 'y ~ x', not a {type(formula).__name__}.{hint}")
+    return _parse(formula, frozenset(name for name in columns if name.lower() in LABELS))
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str, label_columns: frozenset[str]) -> Formula:
+    left, *parts = split(formula)
+    if not parts or parts[0].separator != "~":
+        position = parts[0].start - 1 if parts else len(formula)
+        raise syntax_error(formula, position, "A formula starts with the response and ~, as in 'y ~ x'.")
+    response = _response(formula, left)
+    terms: dict[frozenset[Factor], Term] = {}
+    intercept = True
+    for number, part in enumerate(parts):
+        if number and part.separator == "~":
+            raise syntax_error(formula, part.start - 1, "A formula has one ~. Separate its parts with |.")
+        label, part = _label(formula, part, number, label_columns)
+        found, has_intercept = _terms(formula, part)
+        if number == 0:
+            intercept = has_intercept
+        elif not has_intercept:
+            raise syntax_error(formula, part.start, "Remove the intercept in the first part, not here.")
+        for factors in found:
+            term = Term(factors, label, invariant=label in {SECOND, "z1", "z2"})
+            terms[term.key] = _merge(terms[term.key], term) if term.key in terms else term
+    for term in terms.values():
+        if response in term.factors:
+            raise FormulaError(
+                f"The response {response.text!r} is also on the right-hand side. Remove it there; "
+                f"for its past value write lag({response.text}, 1) and use fit_dynamic."
+            )
+    warnings = (
+        "Outside a call, ^ and ** cross terms and are not powers, so x^2 is just x. For a square write I(x^2).",
+    ) * any(part.bare_power for part in parts)
+    return Formula(formula, response, tuple(terms.values()), intercept, len(parts) == 1, warnings)
+
+
+def _response(formula: str, left: Piece) -> Factor:
+    found = _terms(formula, left)[0] if left.text.strip() else []
+    bare = QUOTED.sub("", left.text)
+    while (inner := re.sub(r"\([^()]*\)|\{[^{}]*\}", "", bare)) != bare:
+        bare = inner
+    if len(found) != 1 or len(found[0]) != 1 or re.search(r"[-+*/^]", bare):
+        raise syntax_error(formula, 0, "One response goes before the ~. Put arithmetic in I(...), as in I(a - b).")
+    return found[0][0]
+
+
+def _label(formula: str, part: Piece, number: int, label_columns: frozenset[str]) -> tuple[str, Piece]:
+    match = LABEL.match(part.text)
+    word, label = (match[1], match[1].lower()) if match else ("", "")
+    spaced = match is not None and bool(match[3] or match.end() == len(part.text))
+    if number == 0:
+        if spaced and label in LABELS and word not in label_columns:
+            raise syntax_error(formula, part.start, f"The first part has no label. Write 'y ~ 1 | {word}: ...'.")
+        return FIRST, part
+    if match and label in LABELS:
+        if not spaced and word in label_columns:
+            other = part.text[match.end() :].split("+")[0].strip()
+            problem = (
+                f"{word!r} is both a label and a column. Write '{word}: {other}' for the label, "
+                f"or '({word}:{other})' for the interaction."
+            )
+            raise syntax_error(formula, part.start + match.start(1), problem)
+        return label, replace(part, text=part.text[match.end() :], start=part.start + match.end())
+    if match and ((spaced and not match[2]) or number > 1):
+        problem = f"Unknown label {word!r}. {suggestion(word, LABELS)}"
+        raise syntax_error(formula, part.start + match.start(1), problem)
+    if number > 1 and part.text.strip() != "1":
+        problem = f"Parts after the second need a label, as in '| x1: a + b'. The labels are {', '.join(LABELS)}."
+        raise syntax_error(formula, part.start, problem)
+    return SECOND, part
+
+
+def _merge(old: Term, new: Term) -> Term:
+    """A label overrides the first two parts; two labels must agree."""
+    labels = {old.label, new.label}
+    invariant = old.invariant or new.invariant
+    if len(labels) == 1:
+        return old
+    if old.label in {FIRST, SECOND} and new.label not in {SECOND, *INSTRUMENT_LABELS}:
+        return Term(old.factors, new.label, invariant)
+    if labels in ({"slopes", "x1"}, {"slopes", "z1"}):
+        return Term(old.factors, "slopes", invariant)
+    places = [f"in the {t.label} part" if t.label in {FIRST, SECOND} else f"under {t.label}:" for t in (old, new)]
+    hint = " iv: lists only excluded instruments." if labels & set(INSTRUMENT_LABELS) else ""
+    raise FormulaError(
+        f"{old.name!r} is both {places[0]} and {places[1]}, which contradict each other. Keep it in one.{hint}"
+    )
+
+
+def _terms(formula: str, part: Piece) -> tuple[list[tuple[Factor, ...]], bool]:
+    """The terms of one part, lowest degree first, and whether it keeps the intercept."""
+    if not part.text.strip():
+        raise syntax_error(formula, part.start, "This part is empty. Remove it, or write 1.")
+    text, names = hide_backticks(part.text)
+    _check_operators(formula, part)
+    _check_expansion(text)
+    try:
+        parsed: Any = DefaultFormulaParser().get_terms(text)
+        found = list(parsed.root)
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        RecursionError,
+    ) as error:
+        reason = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
+        reason = re.sub(r"\x1b\[[\d;]*m", "", _restore(reason, names))
+        # formulaic marks the token at fault in a copy of the text.
+        marked = re.search(r"\n\n(.*?)\x1b\[[\d;]*m", str(error), flags=re.DOTALL)
+        offset = len(_restore(marked[1], names).rstrip("⧛")) if marked else len(part.text) - len(part.text.lstrip())
+        raise syntax_error(formula, min(part.start + offset, len(formula)), f"Cannot read this: {reason}") from None
+    terms = []
+    for term in sorted(found, key=lambda term: term.degree):
+        if str(term) == "1":
+            continue
+        if any(factor.eval_method.value == "literal" for factor in term.factors):
+            raise syntax_error(formula, part.start, f"{term} has a bare constant. Put arithmetic in I(...).")
+        terms.append(tuple(_factor(factor, names) for factor in term.factors))
+    return terms, any(str(term) == "1" for term in found)
+
+
+def _factor(factor: Any, names: dict[str, str]) -> Factor:
+    if factor.eval_method.value == "lookup" or factor.expr in names or factor.expr.isidentifier():
+        return Factor(names.get(factor.expr, factor.expr), is_code=False)
+    return Factor(_restore(factor.expr, names), is_code=True)
+
+
+def quote(name: str) -> str:
+    """A column's name as code."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _restore(text: str, names: dict[str, str]) -> str:
+    return re.sub(r"_quoted\d+_", lambda match: quote(names.get(match.group(), match.group())), text)
+
+
+def _check_operators(formula: str, part: Piece) -> None:
+    bare = QUOTED.sub(lambda match: "_" * len(match.group()), part.text)
+    if dangling := re.search(r"[-+*/:^]\s*$", bare):
+        problem = f"Nothing follows this {dangling.group()[0]}. Add a term, or remove it."
+        raise syntax_error(formula, min(part.start + dangling.start(), len(formula)), problem)
+    if dot := re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):
+        raise syntax_error(formula, part.start + dot.start(), "The . shorthand is not supported. List the columns.")
+
+
+def _check_expansion(text: str) -> None:
+    """Bound the terms that *, : and ^ expand into, since the parser would build them all."""
+    text = QUOTED.sub("s", text)
+    calls = re.compile(r"[\w.]+\s*\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
+    sizes: dict[str, float] = {}
+
+    def size(expression: str) -> float:
+        total = 0.0
+        for summand in re.split(r"[-+]", expression):
+            crossed = 1.0
+            for operand in re.split(r"[*/]", summand):
+                product = 1.0
+                for atom in operand.split(":"):
+                    base, *powers = (word.strip() for word in atom.split("^"))
+                    count = sizes.get(base, 1.0)
+                    degree = math.prod(min(int(power[:9]), 99) for power in powers if power.isdecimal())
+                    product *= math.inf if degree >= 99 else min(count, 999.0) ** degree
+                crossed *= product + 1
+            total += crossed - 1
+        return total
+
+    text = text.replace("**", "^")
+    while "(" in text or calls.search(text):
+        group = re.search(r"\(([^()]*)\)", text)
+        if calls.search(text) or group is None:
+            text = calls.sub("f", text)
+        else:
+            sizes[name := f"#{len(sizes)}#"] = size(group[1])
+            text = text[: group.start()] + name + text[group.end() :]
+    # (a + b + ...)^2 is built as every ordered pair, hence the allowance.
+    if not size(text) <= 10 * limits.COLUMNS:
+        raise FormulaError(
+            f"The formula expands past the limit of {limits.COLUMNS:,} columns. Use fewer terms or interactions."
+        )

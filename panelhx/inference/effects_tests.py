@@ -1,0 +1,95 @@
+"""Tests of whether there are effects, and of whether they are correlated with the regressors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelhx.design.equation import MEAN
+from panelhx.design.spaces import Levels
+from panelhx.errors import PanelhxError
+from panelhx.estimators.oneway import OneWay, pooled
+from panelhx.estimators.slopes import Slopes
+from panelhx.estimators.static import Estimate, estimate
+from panelhx.estimators.structure import Spec
+from panelhx.inference.covariance import infer
+from panelhx.inference.dependence import Dependence
+from panelhx.inference.outcome import TestResult, chi_squared, f_ratio, unavailable
+from panelhx.inference.wald import wald
+
+LEAST_SQUARES_ONLY = "it rests on least squares, which endog: regressors bias"
+UNWEIGHTED_ONLY = "it is not valid with weights"
+
+
+def _obstacle(fit: Estimate) -> str | None:
+    if fit.written.under({"endog"}):
+        return LEAST_SQUARES_ONLY
+    return UNWEIGHTED_ONLY if fit.written.sample.codebook.request.weighted else None
+
+
+def breusch_pagan(fit: Estimate) -> TestResult:
+    """LM = n^2 / (2 sum T_i (T_i - 1)) (sum_i (sum_t e_it)^2 / e'e - 1)^2 on the pooled residuals.
+
+    This is Baltagi and Li's (1990) form for unbalanced panels. Random period effects add their own term.
+    """
+    moments, two_way = fit.written.moments, fit.spec.two_way
+    name, null = "Breusch-Pagan", f"there are no entity {'or period ' * two_way}effects"
+    n, pairs = moments.total(1), moments.total(2) - moments.total(1)
+    if reason := _obstacle(fit) or (None if pairs else "no entity has two rows"):
+        return unavailable(name, null, reason)
+    residual = pooled(fit.written).residual
+    squares = Levels(moments).sum_of_squares(residual)
+    factor, lengths = moments.between
+    sums = float(lengths**2 @ (factor @ residual[: moments.entity_width]) ** 2)
+    stat = n**2 / (2 * pairs) * (sums / squares - 1) ** 2
+    if two_way:
+        spaces = fit.structure.spaces(None)
+        sums = moments.total() * sum(spaces[stratum].sum_of_squares(residual) for stratum in ("periods", "overall"))
+        stat += n / (2 * (moments.total() - 1)) * (sums / squares - 1) ** 2
+    return chi_squared(name, null, stat, 1 + two_way)
+
+
+def effects_f_test(fit: Estimate) -> TestResult:
+    """Pooled least squares against within."""
+    name, null = "F test of the effects", "the fixed effects are all equal"
+    if reason := _obstacle(fit):
+        return unavailable(name, null, reason)
+    equation, n = fit.written, fit.written.moments.n_rows
+    restricted = pooled(equation)
+    return _against_within(
+        name, null, fit, Levels(equation.moments).sum_of_squares(restricted.residual), n - restricted.rank
+    )
+
+
+def slopes_test(fit: Estimate) -> TestResult:
+    """Within with common slopes against within with each entity's own."""
+    if not isinstance(fit.structure, Slopes):
+        raise PanelhxError(
+            "The model has no slopes that vary. List some under slopes:, with method='within', 're' or 'ht'."
+        )
+    name, null = "F test of the slopes", "every entity has the same slopes"
+    if reason := _obstacle(fit):
+        return unavailable(name, null, reason)
+    common = OneWay(fit.written.sample)
+    restricted = common.within_step(fit.written).fit
+    df = common.moments.n_rows - common.absorbed[0] - restricted.rank
+    return _against_within(name, null, fit, common.within.sum_of_squares(restricted.residual), df)
+
+
+def _against_within(name: str, null: str, fit: Estimate, squares: float, df: int) -> TestResult:
+    structure = fit.structure
+    full = structure.within_step(fit.written).fit
+    df_full = structure.moments.n_rows - structure.absorbed[0] - full.rank
+    return f_ratio(name, null, squares, structure.within.sum_of_squares(full.residual), df - df_full, df_full)
+
+
+def mundlak_test(fit: Estimate, given: Dependence) -> TestResult:
+    """The Wald test that the entity means of X2, added to re, have no effect (Mundlak 1978; Wu 1973)."""
+    null = "the X2 regressors are uncorrelated with the entity effect"
+    if not isinstance(fit.structure, OneWay):
+        return unavailable("Mundlak", null, "the model is not one-way; hausman() tests the same")
+    if fit.spec.method != "mundlak":
+        spec = replace(fit.spec, method="mundlak") if fit.spec.method == "re" else Spec("mundlak", fixed=fit.spec.fixed)
+        fit = estimate(fit.written, spec, fit.structure)
+    found = infer(fit, given)
+    rows = np.eye(len(found.params))[[variable.label == MEAN for variable in found.variables]]
+    return wald(found.params, found.root, rows, np.zeros(len(rows)), null, "Mundlak")

@@ -1,0 +1,82 @@
+"""First stages: partial R-squared, and Sanderson and Windmeijer's (2016) conditional F.
+
+A time-invariant regressor is judged on one row for each entity, since n rows would overstate its F about
+T times. A time-varying `endog:` regressor is judged on the rows that identify it: within, for the methods
+that have effects.
+"""
+
+import numpy as np
+import pandas as pd
+
+from panelhx.arrays import Floats
+from panelhx.design.codebook import PERIOD
+from panelhx.design.equation import Variable
+from panelhx.design.instruments import HAUSMAN_TAYLOR, instrument_labels, instruments
+from panelhx.design.spaces import ONCE_EACH, Between, Space
+from panelhx.estimators.conditions import stratum
+from panelhx.estimators.static import LEAST_SQUARES, Estimate
+
+COLUMNS = ["partial_r2", "f", "df_num", "df_denom", "pval"]
+WEAK = 10
+
+
+def first_stage(fit: Estimate) -> pd.DataFrame:
+    equation, method, structure = fit.equation, fit.spec.method, fit.structure
+    moments, endog = equation.moments, equation.under({"endog"})
+    own = [variable for variable in equation.regressors if variable.label != "endog"]
+    rows: dict[str, list[float]] = {}
+    if method in LEAST_SQUARES:
+        name, part = next(iter(fit.conditions.strata.items()))
+        chosen = instruments(equation, name, method)
+        return _table(
+            _conditional(part.space, endog, equation.load(endog), equation.load(own), chosen, fit.nobs - fit.absorbed)
+        )
+    step = structure.within_step(equation)
+    if varying := [variable for variable in endog if variable not in step.owners]:
+        chosen, count = instruments(equation, "within", method), moments.n_rows - structure.absorbed[0]
+        rows |= _conditional(structure.within, varying, equation.load(varying), equation.load(own), chosen, count)
+    strata: list[tuple[str, Space, int]] = [("between", Between(moments, ONCE_EACH), moments.n_entities)]
+    if fit.spec.two_way:
+        strata.append(("periods", structure.spaces(None)["periods"], moments.n_periods - 1))
+    for name, space, count in strata:
+        trusted = instrument_labels(name, method) | ({"z1", "z2"} if name == "periods" else set())
+        doubted = [place for place, owner in enumerate(step.owners) if owner.label not in trusted]
+        if method in HAUSMAN_TAYLOR or endog:
+            included = np.hstack([np.delete(step.unseen, doubted, axis=1), equation.load(equation.under({PERIOD}))])
+            owners, chosen = [step.owners[place] for place in doubted], instruments(equation, name, method)
+            rows = _conditional(space, owners, step.unseen[:, doubted], included, chosen, count) | rows
+    return _table(rows)
+
+
+def _table(rows: dict[str, list[float]]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS).astype({"df_num": int, "df_denom": int})
+
+
+def _conditional(
+    space: Space, names: list[Variable], doubted: Floats, included: Floats, chosen: Floats, count: int
+) -> dict[str, list[float]]:
+    """Each doubted column, less its 2SLS fit on the others, regressed on the excluded instruments."""
+    from scipy.special import fdtrc
+
+    if not names:
+        return {}
+    controls, everything = stratum(space, included).basis, stratum(space, np.hstack([included, chosen])).basis
+    values = space.factor @ doubted
+    values -= controls @ (controls.T @ values)
+    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    predicted = everything @ (everything.T @ values)
+    df, df_denom = everything.shape[1] - controls.shape[1] - len(names) + 1, count - everything.shape[1]
+    rows = {}
+    for place, variable in enumerate(names):
+        others = np.delete(predicted, place, axis=1)
+        mix = np.insert(-np.linalg.lstsq(others, predicted[:, place], rcond=None)[0], place, 1)
+        explained, rest = np.sum((predicted @ mix) ** 2), np.sum(((values - predicted) @ mix) ** 2)
+        f = np.nan if min(df, df_denom) <= 0 else np.inf if rest < 1e-20 else explained / df / (rest / df_denom)
+        rows[variable.name] = [
+            float(np.sum(predicted[:, place] ** 2)),
+            f,
+            df,
+            df_denom,
+            float(fdtrc(df, df_denom, f)),
+        ]
+    return rows

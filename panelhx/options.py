@@ -1,0 +1,142 @@
+"""The options that `fit`, `fit_system` and `fit_dynamic` share, checked in one place."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
+
+from panelhx.data.index import find_index
+from panelhx.design.blocks import Remarks
+from panelhx.design.codebook import Codebook
+from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED
+from panelhx.design.rows import Request
+from panelhx.errors import PanelhxError, PanelhxWarning, choice, suggestion
+from panelhx.estimators.components import as_mapping
+from panelhx.estimators.oneway import RULES
+from panelhx.estimators.static import METHODS
+from panelhx.estimators.structure import Spec
+from panelhx.formula.evaluate import code_of
+from panelhx.formula.parser import parse
+
+ALIASES = {"fe": "within", "ols": "pooled", "gls": "re"}
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer a misspelt option with the nearest valid one."""
+    valid = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in valid:
+                raise PanelhxError(f"{function.__name__} has no option {name!r}. {suggestion(name, valid)}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def read_method(method: object, valid: Collection[str]) -> str:
+    name = choice("method", method, [*valid, *(alias for alias, main in ALIASES.items() if main in valid)])
+    return ALIASES.get(name, name)
+
+
+def read_time_effects(time_effects: object, allows_random: bool, where: str) -> str | None:
+    if time_effects is None or time_effects is False:
+        return None
+    kind = choice("time_effects", "fixed" if time_effects is True else time_effects, ("fixed", "random"))
+    if kind == "random" and not allows_random:
+        raise PanelhxError(f"time_effects='random' is not available {where}. Use time_effects='fixed'.")
+    return kind
+
+
+def read_flag(option: str, value: object) -> bool:
+    if value not in (True, False):
+        raise PanelhxError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def read_spec(method: str, variance: object, convention: object, two_way: bool, rules: Sequence[str] = RULES) -> Spec:
+    fixed, rule = as_mapping(variance), None
+    if fixed is not None and not fixed:
+        raise PanelhxError("variance is an empty mapping. Give the components, or leave it out.")
+    if fixed is None and variance is not None:
+        rule = choice("variance", variance, ("swamy-arora", "hausman-taylor") if two_way else rules)
+        if method in HAUSMAN_TAYLOR and rule != "hausman-taylor":
+            raise PanelhxError(
+                f"variance={rule!r} assumes that no regressor is correlated with the effect, so it is for re and "
+                f"mundlak. Under {method}, leave variance out, or fix the components with a mapping."
+            )
+    stata = convention is not None and choice("convention", convention, ("stata",)) == "stata"
+    if stata and two_way:
+        raise PanelhxError("Stata has no random period effects, so convention='stata' does not apply. Leave it out.")
+    return Spec(method, rule, None if fixed is None else dict(fixed), stata, two_way)
+
+
+def static_options(
+    method: object, time_effects: object, variance: object = None, convention: object = None
+) -> tuple[Spec, bool]:
+    """The estimator, and whether it takes period dummies."""
+    name = read_method(method, METHODS)
+    kind = read_time_effects(time_effects, name in {*STARRED, "re", "within"}, f"under method={name!r}")
+    two_way = kind == "random" and name != "within"  # within sweeps out period effects of either kind
+    return read_spec(name, variance, convention, two_way), kind is not None and not two_way
+
+
+def default_cov(weights: object) -> str:
+    return "unadjusted" if weights is None else "clustered"
+
+
+def requester(
+    formulas: Sequence[Any],
+    *,
+    entity: object,
+    time: object,
+    period_dummies: bool,
+    weights: Any,
+    clusters: tuple[Any, ...],
+    missing: object,
+    context: Mapping[str, Any] | None,
+    dynamic: bool = False,
+) -> Callable[[list[str], list[str | None]], Request]:
+    """Check what can be checked without the data, and return what completes the request from their names."""
+    drop = choice("missing", missing, ("drop", "raise")) == "drop"
+    if context is not None and not isinstance(context, Mapping):
+        raise PanelhxError(f"context must be a mapping of names to values, not a {type(context).__name__}.")
+    for formula in formulas:
+        parse(formula)
+
+    def complete(names: list[str], levels: list[str | None]) -> Request:
+        parsed = tuple(parse(formula, names) for formula in formulas)
+        request = Request(
+            parsed,
+            find_index(names, levels, entity, time),
+            period_dummies,
+            weights,
+            clusters,
+            drop,
+            {},
+            dynamic,
+        )
+        if not context:
+            return request
+        # Only the names that the formula uses, so that context=globals() holds on to nothing else.
+        used = {getattr(item, "name", None) for factor in request.factors for item in code_of(factor).walk()}
+        return replace(request, context={name: context[name] for name in context if name in used})
+
+    return complete
+
+
+def opening_remarks(codebook: Codebook) -> Remarks:
+    warned = [warning for formula in codebook.request.formulas for warning in formula.warnings]
+    return Remarks(changes=[*warned, *codebook.survey.warnings])
+
+
+def warn_of(remarks: Remarks, depth: int = 4) -> None:
+    """One warning for all the changes, pointing at the user's call."""
+    if remarks.changes:
+        warnings.warn(" ".join(dict.fromkeys(remarks.changes)), PanelhxWarning, stacklevel=depth)

@@ -1,0 +1,220 @@
+"""The result of `build_design`: a model laid open before it is fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelhx import limits
+from panelhx.arrays import Floats
+from panelhx.design.codebook import PERIOD
+from panelhx.design.equation import Equation, Variable, names_by_block
+from panelhx.design.instruments import STARRED, instrument_labels
+from panelhx.design.spaces import Levels
+from panelhx.engine.rank import independent
+from panelhx.errors import IdentificationError, PanelhxError, choice
+from panelhx.estimators.identification import require, varying_means
+from panelhx.estimators.static import METHODS, first_step, own_space, prune, structure_of
+from panelhx.estimators.structure import Spec
+from panelhx.results import summary
+from panelhx.results.rows import in_frame_order, raw_columns, transformed
+from panelhx.results.tables import Section, Table, number
+
+LETTERS = {"within": "Q", "between": "P", "periods": "Q3", "overall": "Q4", "differences": "D"}
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The order condition, ``available >= g2``, and the rank condition, which decides.
+
+    Attributes
+    ----------
+    k1, k2 : int
+        The time-varying columns uncorrelated, and correlated, with the effect. `k1` leaves out period
+        dummies and columns whose entity mean is constant.
+    g2 : int
+        The time-invariant columns correlated with the effect.
+    available : int
+        k1 under ht, T k1 under am, and T k1 + (T - 1) k2 under bms.
+    identified : bool
+        If not, `problem` says which coefficients fail and what would identify them.
+    """
+
+    method: str
+    k1: int
+    k2: int
+    g2: int
+    available: int
+    identified: bool
+    problem: str | None
+
+    def __repr__(self) -> str:
+        count = {"ht": "k1", "ht-consistent": "k1", "am": "T k1", "bms": "T k1 + (T - 1) k2"}.get(self.method)
+        order = (
+            f"{count} = {self.available} {'>=' if self.available >= self.g2 else '<'} g2 = {self.g2}. " if count else ""
+        )
+        return order + (self.problem or f"Identified under {self.method}.")
+
+
+class Design:
+    """A model's blocks, columns and instruments, as `build_design` returns them.
+
+    Examples
+    --------
+    >>> from panelhx import build_design, datasets
+    >>> design = build_design("lwage ~ exp + wks | ed | x1: wks + south", datasets.load("wages"))
+    >>> design.identification
+    k1 = 2 >= g2 = 1. Identified under ht.
+    >>> design.instruments().columns.tolist()
+    ['Q(exp)', 'Q(wks)', 'Q(south)', 'Intercept', 'P(wks)', 'P(south)']
+    """
+
+    def __init__(self, equation: Equation, spec: Spec, notes: Sequence[str]) -> None:
+        self._equation, self._spec, self._notes = equation, spec, tuple(notes)
+        self._panel = equation.sample.rows("build_design")
+
+    def _frame(self, values: Floats, names: Sequence[str]) -> pd.DataFrame:
+        order, index = in_frame_order(self._panel.positions, self._panel.row_labels)
+        return pd.DataFrame(values[order], index=index, columns=list(names))
+
+    def _raw(self, variables: Sequence[Variable]) -> pd.DataFrame:
+        return self._frame(raw_columns(self._equation, variables), [variable.name for variable in variables])
+
+    @property
+    def blocks(self) -> dict[str, list[str]]:
+        """The column names, by block."""
+        return names_by_block(self._equation.variables)
+
+    @property
+    def response(self) -> pd.Series:
+        """The response on the rows used, in the frame's order."""
+        return self._raw([self._equation.response]).iloc[:, 0]
+
+    @property
+    def regressors(self) -> pd.DataFrame:
+        """The regressors on those rows, untransformed."""
+        return self._raw(self._equation.regressors)
+
+    @property
+    def identification(self) -> Identification:
+        """Whether the method's instruments identify the model."""
+        equation, method = self._equation, self._spec.method
+        structure, problem = structure_of(equation, self._spec), None
+        try:
+            spaces = own_space(equation, structure, method)
+            kept = prune(equation, method, spaces or {"levels": Levels(equation.moments)})
+            require(kept, spaces, method) if spaces else first_step(kept, structure, method)
+        except IdentificationError as error:
+            problem = str(error)
+        trusted = equation.under({"x1", "x3", "iv"})
+        k1 = len(varying_means(equation, structure.spaces(None)["between"], trusted))
+        k2 = sum(variable.varies for variable in equation.under({"x2", "x4", "iv2"}))
+        g2 = sum(not variable.varies for variable in equation.under({"z2", "endog"}))
+        stars = sum(variable.varies for variable in equation.under(STARRED.get(method, ())))
+        return Identification(
+            method, k1, k2, g2, k1 + stars * (equation.moments.n_periods - 1), problem is None, problem
+        )
+
+    def instruments(self, method: str | None = None) -> pd.DataFrame:
+        """The instrument matrix of this method or another, with a row for each observation.
+
+        ``Q(x)`` is the deviation from the entity's mean, ``P(x)`` that mean, and ``Q(x)[1977]`` the deviation in
+        one period, on all the entity's rows. Redundant columns are left out. A fit multiplies the columns that
+        are constant within entities by 1 - theta, which matters only on unbalanced panels, and never builds
+        this matrix.
+        """
+        method = self._spec.method if method is None else choice("method", method, METHODS)
+        written = self._equation
+        if written.under({"slopes"}):
+            raise PanelhxError(
+                "With slopes: the instruments depend on the estimated delta. Leave slopes: out to see the rest."
+            )
+        starred = [variable for variable in written.under(STARRED.get(method, ())) if variable.varies]
+        written = replace(written, sample=written.sample.with_stars([variable.column for variable in starred]))
+        structure, moments = structure_of(written, self._spec), written.moments
+        spaces = own_space(written, structure, method)
+        equation = prune(written, method, spaces or {"levels": Levels(moments)})
+        if not spaces or method == "between":
+            spaces = {"within": structure.within, **structure.spaces(None)} if not spaces else structure.spaces(None)
+        columns, names = [], []
+        for name, space in spaces.items():
+            variables = sorted(
+                equation.under(instrument_labels(name, method)), key=lambda v: name == "between" and v.varies
+            )
+            labels = [
+                f"{LETTERS[name]}({v.name})"
+                if name in LETTERS and (v.varies or name == "overall") and v.column
+                else v.name
+                for v in variables
+            ]
+            loadings, raw = (
+                equation.load(variables),
+                replace(equation, centred=name == "differences").load(variables),
+            )
+            if name == "between" and method in STARRED:
+                stars = equation.stars(STARRED[method])
+                labels += [
+                    f"Q({v.name})[{t}]"
+                    for v in equation.under(STARRED[method])
+                    if v.varies
+                    for t in self._panel.calendar.labels[1:]
+                ]
+                loadings, raw = np.hstack([loadings, stars]), np.hstack([raw, stars])
+            kept = independent(*space.of(loadings))
+            if len(kept) * moments.n_rows > limits.CELLS:
+                raise PanelhxError(
+                    f"The matrix would pass the limit of {limits.CELLS:,} cells. Build it from fewer entities."
+                )
+            columns.append(transformed(space, self._panel, raw[:, kept]))
+            names += [labels[place] for place in kept]
+        return self._frame(np.hstack(columns), names)
+
+    def variation(self) -> pd.DataFrame:
+        """How each column varies, for choosing blocks: its standard deviation ``overall``, ``between`` and
+        ``within`` entities over all rows, the ``within_share`` of its variance, and its ``block``.
+        """
+        equation, moments = self._equation, self._equation.moments
+        variables = [equation.response, *(v for v in equation.variables if v.column and v.label != PERIOD)]
+        columns = [variable.column for variable in variables]
+        factor, lengths = moments.between
+        between = lengths @ (factor[:, columns] - factor[:, :1] * moments.averages[columns]) ** 2
+        within = (moments.within[:, columns] ** 2).sum(axis=0) * moments.varies[columns]
+        squares = {"overall": between + within, "between": between, "within": within}
+        table = pd.DataFrame(
+            {name: np.sqrt(value / moments.total(1)) for name, value in squares.items()},
+            index=[v.name for v in variables],
+        )
+        blocks = ["response", *(variable.label for variable in variables[1:])]
+        return table.assign(within_share=(table["within"] / table["overall"]) ** 2, block=blocks)
+
+    def _table(self) -> Table:
+        codebook, moments, variation = (
+            self._equation.sample.codebook,
+            self._equation.moments,
+            self.variation(),
+        )
+        facts = [
+            ("Formula", codebook.request.formulas[0].text),
+            *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
+        ]
+        headings = (summary.TWO_WAY_HEADINGS if self._spec.two_way else summary.HEADINGS) | {
+            "iv": "Excluded instruments",
+            "iv2": "Excluded instruments, correlated with the effect",
+        }
+        sections = []
+        for label, names in self.blocks.items():
+            figures = variation.iloc[1:].reindex(names).itertuples()
+            rows = [
+                [row.Index, number(row.between), number(row.within), number(row.within_share, 2)] for row in figures
+            ]
+            sections += [Section(headings[label], rows)] * bool(rows)
+        header = ["", "S.d. between", "S.d. within", "Within share"]
+        title = f"Design for {summary.TITLES[self._spec.method]}: {self._equation.response.name}"
+        return Table(title, facts, header, sections, [("Identification", repr(self.identification))], self._notes)
+
+    def __repr__(self) -> str:
+        return self._table().to_text()
+
+    def _repr_html_(self) -> str:
+        return self._table().to_html()

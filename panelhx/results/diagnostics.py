@@ -1,0 +1,111 @@
+"""Notes: what happened to the model, and reasons to doubt the estimate, in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from panelhx.design.blocks import Remarks
+from panelhx.design.codebook import PERIOD
+from panelhx.design.equation import MEAN, Variable
+from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED
+from panelhx.design.sample import Sample
+from panelhx.errors import counted, listing
+from panelhx.estimators.slopes import Slopes
+from panelhx.estimators.static import LEAST_SQUARES, Estimate
+from panelhx.inference.covariance import FEW_PERIODS
+from panelhx.inference.first_stage import WEAK
+from panelhx.inference.outcome import TestResult
+
+# Between instruments for each entity, past which 2SLS leans noticeably toward least squares.
+MANY_INSTRUMENTS = 0.1
+
+
+def dropped_between(written: Sequence[Variable], kept: Sequence[Variable]) -> list[Variable]:
+    names = {variable.name for variable in kept}
+    return [variable for variable in written if variable.column and variable.name not in names]
+
+
+def remark_on_dropped(dropped: Sequence[Variable], sweeps: bool, remarks: Remarks, prefix: str = "") -> None:
+    """`sweeps` says that the method removes whatever is time-invariant, which needs no warning."""
+    absorbed = [v for v in dropped if sweeps and not v.varies and v.label != "slopes"]
+    automatic = [v for v in dropped if v.label in {PERIOD, MEAN} and v not in absorbed]
+    if absorbed:
+        remarks.notes.append(f"{prefix}Absorbed by the entity effects: {listing(v.name for v in absorbed)}.")
+    if automatic:
+        remarks.notes.append(f"{prefix}Redundant, so left out: {listing(v.name for v in automatic)}.")
+    if others := [v.name for v in dropped if v not in absorbed and v not in automatic]:
+        remarks.changes.append(
+            f"{prefix}Dropped as collinear with earlier columns or the effects: {listing(others, 20)}."
+        )
+
+
+def shape_notes(sample: Sample, method: str) -> list[str]:
+    moments, panel, notes = sample.moments, sample.panel, []
+    if 1 in moments.groups:
+        use = {"within": "add nothing", "fd": "add nothing"}.get(method, "add only variation between entities")
+        notes.append(f"Entities with one row: {moments.groups[1].entities:,}. They stay in, and {use}.")
+    if panel is not None and panel.periods is not None and (steps := panel.calendar.steps) is not None:
+        spans = (steps[block.periods[-1]] - steps[block.periods[0]] >= block.length for block in panel.blocks())
+        if gaps := sum(int(wide.sum()) for wide in spans):
+            effect = "; no difference is taken across one" if method == "fd" else ""
+            notes.append(f"{counted(gaps, 'entity has', 'entities have')} gaps in time{effect}.")
+    if max(moments.groups) == 2:
+        notes.append("T = 2: with two periods, all variation within an entity is one difference.")
+    if method in {"am", "bms"} and not moments.balanced:
+        notes.append(
+            f"On an unbalanced panel, {method} assumes that which periods are observed is unrelated to the errors."
+        )
+    return notes
+
+
+def model_notes(fit: Estimate) -> list[str]:
+    spec, variance, moments, notes = fit.spec, fit.variance, fit.equation.moments, []
+    if spec.method not in LEAST_SQUARES and not spec.fixed:
+        for name in ("sigma2_u", "sigma2_v"):
+            if getattr(variance, name) == 0:
+                notes.append(f"The estimate of {name} was negative, and was set to zero.")
+    if spec.stata and spec.method in HAUSMAN_TAYLOR and len(moments.groups) > 1:
+        notes.append("convention='stata': on an unbalanced panel its estimate of sigma2_u is inconsistent.")
+    if spec.two_way and moments.n_periods < FEW_PERIODS:
+        notes.append(
+            f"Few periods ({moments.n_periods}): sigma2_v, and what is estimated between periods, are unreliable. "
+            "Consider time_effects='fixed'."
+        )
+    if isinstance(fit.structure, Slopes):
+        names = listing(variable.name for variable in fit.structure.varying[1:])
+        if spec.method == "within":
+            notes.append(f"The mean slope on {names} is that of the entities that identify their own.")
+        else:
+            notes.append(f"Each entity's intercept and slopes are assumed to be uncorrelated with {names}.")
+            delta = fit.structure.ratio(variance)
+            scale = np.sqrt(np.maximum(delta.diagonal(), 1e-300))
+            if not spec.fixed and np.linalg.eigvalsh(delta / scale / scale[:, None])[0] < 1e-8:
+                notes.append("The estimate of delta is singular: a negative variance was set to zero.")
+    between = fit.conditions.strata["between"].basis.shape[1] if spec.method in STARRED else 0
+    if between > max(MANY_INSTRUMENTS * moments.n_entities, sum(not v.varies for v in fit.equation.regressors)):
+        fewer = {"bms": " Compare with am and ht.", "am": " Compare with ht."}.get(spec.method, "")
+        notes.append(
+            f"Many instruments: {between:,} vary between only {moments.n_entities:,} entities. The bias toward "
+            f"random effects grows with their number.{fewer}"
+        )
+    return notes
+
+
+def rejection_note(test: TestResult | None) -> list[str]:
+    if test is None or not test.pval < 0.05:
+        return []
+    return [
+        f"The overidentification test rejects ({test.name}: {test.figures}): some instruments look correlated "
+        "with the errors, so the estimates may be biased."
+    ]
+
+
+def weakness_note(stage: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    weak = [f"{name} (F = {f:.1f})" for name, f in zip(names, stage["f"], strict=True) if f < WEAK]
+    if not weak:
+        return []
+    return [
+        f"Weak instruments for {listing(weak)}: with a first-stage F under {WEAK}, the estimate and its interval "
+        "are unreliable. An Anderson-Rubin set is not."
+    ]

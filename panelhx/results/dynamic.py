@@ -1,0 +1,251 @@
+"""The result of `fit_dynamic`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhx.arrays import Floats
+from panelhx.design.codebook import PERIOD
+from panelhx.design.equation import LAGGED, Variable, names_by_block
+from panelhx.errors import PanelhxError, counted
+from panelhx.estimators.components import Variance
+from panelhx.estimators.dynamic import DynamicEstimate, residuals
+from panelhx.formula.parser import INSTRUMENT_LABELS
+from panelhx.inference import dynamic_tests
+from panelhx.inference.covariance import Inference, infer_dynamic
+from panelhx.inference.dependence import whole_number
+from panelhx.inference.outcome import TestResult
+from panelhx.results import diagnostics, summary
+from panelhx.results.base import BaseResults
+from panelhx.results.predict import NewRows, as_output
+from panelhx.results.rows import in_frame_order
+from panelhx.results.tables import Table, number
+
+TITLES = {"ab": "Arellano-Bond", "bb": "Blundell-Bond (system GMM)", "ht": "Dynamic Hausman-Taylor"}
+# Instruments for each entity, past which Hansen's test loses its power and the estimate leans toward within.
+MANY_INSTRUMENTS = 0.5
+
+
+class DynamicResults(BaseResults):
+    """A fitted dynamic model, as `fit_dynamic` returns it.
+
+    Row-level output and `predict` are in differences under ab, and in levels under bb and ht.
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit_dynamic
+    >>> res = fit_dynamic("log(emp) ~ lag(log(emp), 1) + log(wage)", datasets.load("empluk"))
+    >>> res.long_run().index.tolist()
+    ['log(wage)']
+    """
+
+    _fit: DynamicEstimate
+
+    def _infer(self) -> Inference:
+        return infer_dynamic(self._fit, self._dependence)
+
+    @property
+    def formula(self) -> str:
+        """The formula as written."""
+        return self._origin.codebook.request.formulas[0].text
+
+    @property
+    def _lengths(self) -> Floats:
+        lengths = np.sum([slot.present for slot in self._fit.slots], axis=0)
+        return np.asarray(lengths[lengths > 0])
+
+    @property
+    def nobs(self) -> int:
+        """The rows of the differenced equation under ab, else of the level equation."""
+        return int(self._lengths.sum())
+
+    @property
+    def n_entities(self) -> int:
+        """The entities that have such a row."""
+        return len(self._lengths)
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less coefficients."""
+        return self.nobs - len(self._fit.regressors)
+
+    @property
+    def n_instruments(self) -> int:
+        """The rank of the instruments."""
+        return len(self._fit.projected)
+
+    @property
+    def blocks(self) -> dict[str, list[str]]:
+        """The names of the columns used, by block; lags of the response are under ``lagged``."""
+        excluded = [variable for variable in self._fit.roles.variables if variable.label in INSTRUMENT_LABELS]
+        return names_by_block([*self._fit.regressors, *excluded])
+
+    @property
+    def dropped(self) -> tuple[str, ...]:
+        """The regressors left out, as collinear or differenced away."""
+        return tuple(v.name for v in diagnostics.dropped_between(self._fit.roles.regressors, self._fit.regressors))
+
+    @property
+    def variance(self) -> Variance:
+        """The noise's variance from the differenced residuals, and the effect's from those in levels."""
+        fit, params = self._fit, self._fit.solution.params
+        complete, weights = fit.grid.complete, fit.weights
+        differences = sum(slot.present @ weights for slot in fit.stack.slots if slot.differenced)
+        noise = sum(residuals(slot, params) ** 2 @ weights for slot in fit.stack.slots if slot.differenced) / (
+            2 * differences
+        )
+        columns = [variable.column for variable in (fit.roles.response, *fit.regressors)]
+        counts = complete.sum(axis=0)
+        means = (
+            np.where(complete, np.tensordot(np.append(1, -params), fit.grid.values[columns], 1), 0).sum(axis=0) / counts
+        )
+        spread = np.average(
+            (means - np.average(means, weights=weights * counts)) ** 2 - noise / counts,
+            weights=weights * counts,
+        )
+        return Variance(float(noise), max(0.0, float(spread)))
+
+    def _own_rows(self, variables: list[Variable]) -> tuple[Floats, pd.Index]:
+        grid, slots = self._fit.grid, self._fit.slots
+        columns, before = [variable.column for variable in variables], grid.calendar.earlier(1)
+        values = [
+            (grid.values[columns, s.period] - (grid.values[columns, before[s.period]] if s.differenced else 0))[
+                :, s.present
+            ]
+            for s in slots
+        ]
+        order, index = in_frame_order(np.concatenate([grid.cells[s.period, s.present] for s in slots]), grid.row_labels)
+        return np.hstack(values).T[order], index
+
+    @property
+    def fitted_values(self) -> pd.Series:
+        """The regressors times the coefficients."""
+        return self.predict().rename("fitted_values")
+
+    @property
+    def resids(self) -> pd.Series:
+        """The response less `fitted_values`."""
+        values, index = self._own_rows([self._fit.roles.response, *self._fit.regressors])
+        return pd.Series(values @ np.append(1, -self._inference.params), index, name="residual")
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effects: bool = False,
+        std_errors: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """As `Results.predict`: one step ahead, from the lags in the rows given. There are no effects to add."""
+        if effects:
+            raise PanelhxError("A dynamic fit estimates no entity effects. Leave effects= out.")
+        found = self._inference
+        if data is None:
+            x, index = self._own_rows(found.variables)
+        else:
+            new = NewRows(self._origin.codebook, data, context)
+            x, index = new.matrix(found.variables, differenced=self.method == "ab"), new.frame.index
+        return as_output(x @ found.params, x, found.root, 0.0, index, std_errors)
+
+    def long_run(self) -> pd.DataFrame:
+        """Each regressor's coefficients, summed over its lags, over one less those of the response's lags.
+
+        The columns are ``estimate`` and ``std_error``, by the delta method.
+        """
+        found, bases = self._inference, self._fit.roles.bases
+        lagged = np.array([variable.label == LAGGED for variable in found.variables])
+        if (pull := 1 - found.params[lagged].sum()) <= 0:
+            raise PanelhxError(
+                f"The lags of the response sum to {1 - pull:.3f}, so there is no long run. It needs a sum under 1."
+            )
+        names = [
+            bases.get(v.name, v.name) if v.column and v.label not in {LAGGED, PERIOD} else None for v in found.variables
+        ]
+        distinct = [name for name in dict.fromkeys(names) if name is not None]
+        sums = np.array([[own == name for own in names] for name in distinct]).reshape(len(distinct), len(names))
+        estimates = sums @ found.params / pull
+        gradient = (sums + np.outer(estimates, lagged)) / pull
+        return pd.DataFrame(
+            {"estimate": estimates, "std_error": np.linalg.norm(gradient @ found.root, axis=1)},
+            index=distinct,
+        )
+
+    def hansen(self) -> TestResult:
+        """The cluster-robust overidentification test: the two-step J, also for a one-step fit."""
+        return dynamic_tests.hansen(self._fit, self._dependence)
+
+    def sargan(self) -> TestResult:
+        """The overidentification test for homoskedastic noise. Under bb and ht it covers the differenced equation."""
+        return dynamic_tests.sargan(self._fit)
+
+    def difference_test(self) -> TestResult:
+        """The difference-in-Hansen test of the level moments of bb or ht."""
+        return dynamic_tests.level_moments_test(self._fit, self._dependence)
+
+    def ar_test(self, order: int) -> TestResult:
+        """Arellano and Bond's test on the differenced residuals. Order 1 should reject, and order 2 should not."""
+        return dynamic_tests.ar_test(self._fit, self._dependence, whole_number("order", order, 1))
+
+    def _tests(self) -> list[TestResult]:
+        return [
+            self.hansen(),
+            self.sargan(),
+            *[self.difference_test()] * (self.method != "ab"),
+            self.ar_test(1),
+            self.ar_test(2),
+        ]
+
+    def _diagnose(self) -> list[str]:
+        fit, notes = self._fit, []
+        complete, steps = fit.grid.complete, fit.grid.calendar.known_steps()
+        spans = steps[len(steps) - 1 - complete[::-1].argmax(axis=0)] - steps[complete.argmax(axis=0)]
+        if gaps := int((spans >= complete.sum(axis=0)).sum()):
+            notes.append(
+                f"{counted(gaps, 'entity has', 'entities have')} gaps in time; no lag or difference spans one."
+            )
+        if self.n_instruments > MANY_INSTRUMENTS * self.n_entities:
+            notes.append(
+                f"Many instruments: {self.n_instruments:,} for {self.n_entities:,} entities. That biases the estimates "
+                "and weakens Hansen's test. Use collapse=True or max_lags=."
+            )
+        if fit.singular:
+            notes.append(
+                "The two-step weight matrix is singular, so a generalised inverse was used. "
+                "Use fewer instruments, or steps=1."
+            )
+        if self.ar_test(2).pval < 0.05:
+            notes.append(
+                "The AR(2) test rejects: the noise looks autocorrelated, so the second lag is not a valid instrument."
+            )
+        return notes + diagnostics.rejection_note(self.hansen())
+
+    def _statistics(self) -> dict[str, float | TestResult]:
+        counts = {"Observations": self.nobs, "Entities": self.n_entities, "Instruments": self.n_instruments}
+        return {**counts, **{test.name: test for test in self._tests()}}
+
+    def _summarise(self) -> Table:
+        fit, lengths = self._fit, self._lengths
+        balanced = all(slot.present.sum() == len(lengths) for slot in fit.slots)
+        facts = [
+            ("Formula", self.formula),
+            *summary.panel_facts(
+                self._origin.codebook,
+                [int(lengths.min()), int(lengths.max())],
+                self.n_entities,
+                self.nobs,
+                balanced,
+            ),
+            ("Instruments", f"{self.n_instruments:,} for {len(fit.regressors):,} coefficients"),
+            ("Covariance", self._inference.label),
+        ]
+        closing = summary.outcome_facts([replace(self.wald_test(), name="Wald, slopes"), *self._tests()])
+        persistence = self.params[self.blocks.get(LAGGED, [])]
+        if len(persistence) and persistence.sum() < 1:
+            effects = [f"{name} {number(b)} ({number(se)})" for name, b, se in self.long_run().itertuples()]
+            closing += [("Long run", ", ".join(effects))] * bool(effects)
+        sections = summary.coefficient_sections(self.tidy(), summary.HEADINGS)
+        title = f"{TITLES[self.method]}, {'one' if fit.spec.steps == 1 else 'two'}-step: {fit.roles.response.name}"
+        return Table(title, facts, summary.coefficient_header(self._inference), sections, closing, self.notes)

@@ -1,0 +1,96 @@
+"""The pieces that summaries are made of."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from panelhx.design.codebook import PERIOD, Codebook
+from panelhx.design.equation import BLOCKS, LAGGED, MEAN
+from panelhx.inference.covariance import Inference
+from panelhx.inference.outcome import TestResult
+from panelhx.results.tables import Section, number
+
+TITLES = {
+    "ht": "Hausman-Taylor",
+    "am": "Amemiya-MaCurdy",
+    "bms": "Breusch-Mizon-Schmidt",
+    "ht-consistent": "Hausman-Taylor, first (consistent) estimator",
+    "within": "Within (fixed effects)",
+    "between": "Between",
+    "pooled": "Pooled",
+    "re": "Random effects",
+    "mundlak": "Mundlak (correlated random effects)",
+    "fd": "First differences",
+}
+HEADINGS = {
+    "x1": "X1: time-varying, uncorrelated with the effect",
+    "x2": "X2: time-varying, correlated with the effect",
+    "z1": "Z1: time-invariant, uncorrelated with the effect",
+    "z2": "Z2: time-invariant, correlated with the effect",
+    "slopes": "Means of the slopes that vary by entity",
+    "pre": "Predetermined",
+    "endog": "Endogenous",
+    LAGGED: "Lags of the response",
+    MEAN: "Entity means",
+    PERIOD: "Period effects",
+}
+TWO_WAY_HEADINGS = HEADINGS | {
+    "x1": "X1: correlated with neither effect",
+    "x2": "X2: correlated with the entity effect",
+    "x3": "X3: correlated with the period effect",
+    "x4": "X4: correlated with both effects",
+    "w1": "W1: common to all entities, uncorrelated with the period effect",
+    "w2": "W2: common to all entities, correlated with the period effect",
+}
+# For methods that have no use for the labels, which must not seem to allow for correlation.
+PLAIN_HEADINGS = HEADINGS | {
+    **dict.fromkeys(("x1", "x2", "x3", "x4"), "Time-varying"),
+    **dict.fromkeys(("z1", "z2"), "Time-invariant"),
+    **dict.fromkeys(("w1", "w2"), "Common to all entities"),
+}
+
+
+def coefficient_header(found: Inference) -> list[str]:
+    letter = "z" if found.df is None else "t"
+    return ["", "Estimate", "Std. err.", letter, f"P>|{letter}|", "2.5%", "97.5%"]
+
+
+def coefficient_sections(tidy: pd.DataFrame, headings: dict[str, str], prefix: str = "") -> list[Section]:
+    grouped: dict[str, list[Sequence[str]]] = {headings[label]: [] for label in BLOCKS if label in headings}
+    for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
+        figures = [number(row.estimate), number(row.std_error), f"{row.tstat:.2f}", f"{row.pvalue:.4f}"]
+        grouped[headings[row.block]].append([name, *figures, number(row.lower), number(row.upper)])
+    return [Section(prefix + heading, rows) for heading, rows in grouped.items() if rows]
+
+
+def panel_facts(
+    codebook: Codebook, lengths: Sequence[int], n_entities: int, n_rows: int, balanced: bool
+) -> list[tuple[str, str]]:
+    low, high = min(lengths), max(lengths)
+    each = f"T = {low}" if low == high else f"T = {low} to {high} (mean {n_rows / n_entities:.1f})"
+    shape = f"{n_rows:,} rows, {n_entities:,} entities, {each}, {'balanced' if balanced else 'unbalanced'}"
+    request = codebook.request
+    return [
+        ("Index", str(request.index)),
+        ("Panel", shape),
+        *[("Weights", request.weights)] * request.weighted,
+    ]
+
+
+def outcome_facts(tests: Sequence[TestResult | None]) -> list[tuple[str, str]]:
+    return [(test.name, test.figures) for test in tests if test is not None]
+
+
+def stage_facts(stage: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, str]]:
+    figures = [
+        f"{name} {'not available' if pd.isna(f) else format(f, '.2f')}"
+        for name, f in zip(names, stage["f"], strict=True)
+    ]
+    return [("First-stage F", ", ".join(figures))] if figures else []
+
+
+def matrix_facts(label: str, matrix: pd.DataFrame) -> list[tuple[str, str]]:
+    return [
+        ("" if place else label, f"{name}: {', '.join(map(number, row))}")
+        for place, (name, row) in enumerate(zip(matrix.index, matrix.to_numpy(), strict=True))
+    ]

@@ -1,0 +1,199 @@
+"""The result of `fit_system`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhx.estimators.components import SystemVariance
+from panelhx.estimators.system import SystemEstimate
+from panelhx.inference.covariance import Inference, infer_system
+from panelhx.inference.hausman import system_contrast
+from panelhx.inference.outcome import TestResult
+from panelhx.inference.overidentification import system_hansen, system_sargan
+from panelhx.results import diagnostics, summary
+from panelhx.results.base import BaseResults, flat_names
+from panelhx.results.static import Results
+from panelhx.results.tables import Table
+
+
+class SystemResults(BaseResults):
+    """A fitted system, as `fit_system` returns it. Coefficients are indexed by (equation, term).
+
+    In `wald_test`, name a coefficient as ``[equation]term``. Row-level output has a column for each equation.
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit_system
+    >>> res = fit_system(["lwage ~ exp + union", "wks ~ exp + union"], datasets.load("wages"), "re")
+    >>> res.wald_test("[lwage]union = [wks]union").df
+    1
+    """
+
+    _fit: SystemEstimate
+
+    def _infer(self) -> Inference:
+        return infer_system(self._fit, self._dependence)
+
+    @property
+    def _names(self) -> pd.Index:
+        fit = self._fit
+        pairs = [
+            (name, v.name) for name, part in zip(fit.names, fit.parts, strict=True) for v in part.equation.regressors
+        ]
+        return pd.MultiIndex.from_tuples(pairs, names=["equation", "term"])
+
+    def _spellings(self) -> dict[str, int]:
+        forms = ("[{}]{}", "{}:{}", "{}|{}", "{}.{}")
+        return {form.format(*pair): place for form in forms for place, pair in enumerate(self._names)}
+
+    @cached_property
+    def _equations(self) -> dict[str, Results]:
+        """Each equation at the system's coefficients, for what it can work out alone."""
+        found, equations, start = self._inference, {}, 0
+        for name, part in zip(self._fit.names, self._fit.parts, strict=True):
+            own = slice(start, start := start + len(part.solution.params))
+            inference = replace(found, variables=found.variables[own], params=found.params[own], root=found.root[own])
+            equations[name] = Results.__new__(Results)
+            equations[name].__dict__.update(
+                _fit=part, _origin=self._origin, _dependence=self._dependence, _inference=inference
+            )
+        return equations
+
+    def _each(self, get: Callable[[Results], Any], axis: int = 1) -> pd.DataFrame:
+        return pd.concat({name: get(equation) for name, equation in self._equations.items()}, axis=axis)
+
+    @property
+    def nobs(self) -> int:
+        """The rows, which are the same in every equation."""
+        return self._fit.parts[0].nobs
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities."""
+        return self._fit.parts[0].equation.moments.n_entities
+
+    @property
+    def df_resid(self) -> int:
+        """The sum over equations."""
+        return sum(part.df_resid for part in self._fit.parts)
+
+    @property
+    def n_instruments(self) -> int:
+        """The sum over equations of the rank of their instruments."""
+        return len(self._fit.response)
+
+    @property
+    def variance(self) -> SystemVariance:
+        """``sigma_e`` and ``sigma_u``, the covariances across equations of the noise and of the effects."""
+        return self._fit.variance
+
+    @property
+    def blocks(self) -> dict[str, dict[str, list[str]]]:
+        """For each equation, its columns by block."""
+        return {name: equation.blocks for name, equation in self._equations.items()}
+
+    @property
+    def dropped(self) -> tuple[tuple[str, str], ...]:
+        """The (equation, term) pairs left out, as collinear or absorbed."""
+        return tuple((name, term) for name, equation in self._equations.items() for term in equation.dropped)
+
+    @property
+    def fitted_values(self) -> pd.DataFrame:
+        """As `Results.fitted_values`."""
+        return self._each(lambda equation: equation.fitted_values)
+
+    @property
+    def resids(self) -> pd.DataFrame:
+        """As `Results.resids`."""
+        return self._each(lambda equation: equation.resids)
+
+    @property
+    def estimated_effects(self) -> pd.DataFrame:
+        """As `Results.estimated_effects`, each from its own equation's residuals."""
+        return self._each(lambda equation: equation.estimated_effects)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effects: bool = False,
+        std_errors: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """As `Results.predict`, equation by equation. Endogenous regressors are taken as given, not solved for."""
+        return self._each(
+            lambda equation: equation.predict(data, effects=effects, std_errors=std_errors, context=context)
+        )
+
+    def first_stage(self) -> pd.DataFrame:
+        """As `Results.first_stage`, indexed by (equation, term)."""
+        return self._each(Results.first_stage, axis=0)
+
+    def sargan(self) -> TestResult:
+        """The overidentification test of all the equations together: the 3SLS criterion."""
+        return system_sargan(self._fit)
+
+    def hansen(self) -> TestResult:
+        """Its cluster-robust form."""
+        return system_hansen(self._fit, self._dependence)
+
+    def hausman(self) -> TestResult:
+        """Hausman's test of a 3SLS fit against fixed-effects 3SLS."""
+        return system_contrast(self._fit, self._dependence)
+
+    @cached_property
+    def _overidentification(self) -> TestResult:
+        return self.sargan() if self._dependence.classical else self.hansen()
+
+    def _diagnose(self) -> list[str]:
+        fit, stage = self._fit, self.first_stage()
+        notes = diagnostics.shape_notes(fit.parts[0].equation.sample, self.method)
+        for name, part in zip(fit.names, fit.parts, strict=True):
+            notes += [f"{name}: {note}" for note in diagnostics.model_notes(replace(part, spec=fit.spec))]
+        effects = np.asarray(self.variance.sigma_u)
+        if (
+            not fit.spec.fixed
+            and effects.diagonal().all()
+            and np.linalg.det(effects / np.sqrt(np.outer(*[effects.diagonal()] * 2))) < 1e-10
+        ):
+            notes.append("The estimate of sigma_u is singular: a negative eigenvalue was set to zero.")
+        return (
+            notes
+            + diagnostics.rejection_note(self._overidentification)
+            + diagnostics.weakness_note(stage, flat_names(stage.index))
+        )
+
+    def _statistics(self) -> dict[str, float | TestResult]:
+        test = self._overidentification
+        return {
+            "Observations": self.nobs,
+            "Entities": self.n_entities,
+            "Instruments": self.n_instruments,
+            test.name: test,
+        }
+
+    def _summarise(self) -> Table:
+        fit, codebook, stage = self._fit, self._origin.codebook, self.first_stage()
+        moments, tidy = fit.parts[0].equation.moments, self.tidy()
+        facts = [
+            *((name, formula.text) for name, formula in zip(fit.names, codebook.request.formulas, strict=True)),
+            *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
+            ("Instruments", f"{self.n_instruments:,} for {len(tidy):,} coefficients"),
+            ("Covariance", self._inference.label),
+        ]
+        headings = summary.PLAIN_HEADINGS if self.method in {"re", "within"} else summary.HEADINGS
+        sections = [
+            s for name in fit.names for s in summary.coefficient_sections(tidy.loc[name], headings, f"[{name}] ")
+        ]
+        closing = [
+            *summary.matrix_facts("sigma_e", self.variance.sigma_e),
+            *summary.matrix_facts("sigma_u", self.variance.sigma_u),
+            *summary.outcome_facts([replace(self.wald_test(), name="Wald, slopes"), self._overidentification]),
+            *summary.stage_facts(stage, flat_names(stage.index)),
+        ]
+        title = f"{summary.TITLES[self.method]}, {'3SLS' if fit.three_stage else '2SLS'}: {', '.join(fit.names)}"
+        return Table(title, facts, summary.coefficient_header(self._inference), sections, closing, self.notes)
