@@ -138,19 +138,21 @@ def lay_out(codebook: Codebook, rows: Rows, arrays: list[Array], shift: Floats |
     if shift is None:
         shift = np.sort(samples, axis=1)[:, len(sample) // 2]
     means = np.ones((len(shift), len(entities)))
+    # A sorted, balanced and complete frame already holds each block, transposed.
+    taken = None if index.order is None and rows.keep is None and spans[0].length == spans[-1].length else positions
     varying = [
         column for column, array in enumerate(arrays, 1)
-        if not _copy_if_invariant(array, spans, positions, shift[column], means[column])
+        if not _copy_if_invariant(_blocks(array, spans, taken), shift[column], means[column])
     ]  # fmt: skip
     deviations = np.empty((len(varying), len(positions)))
-    sources = [arrays[column - 1] for column in varying]
-    _gather(sources, spans, positions, deviations)
-    for span in spans:
-        block = span.of(deviations)
-        block -= shift[varying, None, None]
-        mean = block.sum(axis=1) / span.length
-        block -= mean[:, None, :]
-        means[varying, span.entities] = mean
+    # A column at a time, so that reading shuffled rows stays in cache.
+    for column, target in zip(varying, deviations, strict=True):
+        for span, values in _blocks(arrays[column - 1], spans, taken):
+            block, mean = span.of(target), means[column, span.entities]
+            np.subtract(values, shift[column], out=block, dtype=float)
+            np.add.reduce(block, axis=0, out=mean)
+            mean /= span.length
+            block -= mean
     periods = None
     if index.periods is not None:
         periods = index.periods[positions]
@@ -203,20 +205,20 @@ def _arrange(rows: Rows) -> tuple[tuple[Span, ...], Ints, Ints]:
     return tuple(spans), positions, codes[starts]
 
 
-def _copy_if_invariant(array: Array, spans: Sequence[Span], positions: Ints, shift: float, out: Floats) -> bool:
+def _blocks(array: Array, spans: Sequence[Span], positions: Ints | None) -> Iterator[tuple[Span, Array]]:
+    """A column of the frame, as (T, entities) for each block."""
     for span in spans:
-        block = array[span.of(positions)] if span.length > 1 else array[positions[span.rows]][None]
-        if (block != block[0]).any():
+        if positions is None:
+            yield span, array[span.rows].reshape(-1, span.length).T
+        elif array.flags.c_contiguous:
+            yield span, array.take(span.of(positions), mode="clip")
+        else:  # take would copy the whole column for each block
+            yield span, array[span.of(positions)]
+
+
+def _copy_if_invariant(blocks: Iterator[tuple[Span, Array]], shift: float, out: Floats) -> bool:
+    for span, values in blocks:
+        if (values != values[0]).any():
             return False
-        np.subtract(block[0], shift, out=out[span.entities], dtype=float)
+        np.subtract(values[0], shift, out=out[span.entities], dtype=float)
     return True
-
-
-def _gather(sources: list[Array], spans: Sequence[Span], positions: Ints, out: Floats) -> None:
-    for span in spans:
-        rows = positions[span.rows].astype(np.intp)
-        for source, target in zip(sources, out[:, span.rows], strict=True):
-            if source.dtype == np.float64 and source.flags.c_contiguous:
-                source.take(rows, out=target, mode="clip")
-            else:
-                target[:] = source[rows]
