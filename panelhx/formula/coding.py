@@ -125,7 +125,8 @@ def _tables(terms: list[Term], intercept: bool, levels: Mapping[Factor, Levels])
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(grid))), context=context)
     except Exception as error:  # contrasts are the user's code
         names = listing(factor.text for factor in factors if factor in levels)
-        raise FormulaError(f"Cannot code {names}: {error} Check the contrasts and the reference level.") from error
+        reason = str(error).rstrip(".")
+        raise FormulaError(f"Cannot code {names}: {reason}. For a reference level, write C(x, Treatment('a')).") from error
     values, start = np.asarray(matrix, dtype=float), 0
     result: dict[Term, list[Column]] = {}
     for term, shape, positions in zip(
@@ -146,7 +147,7 @@ def _specimen(levels: Levels | None, codes: Ints) -> Any:
     if levels is None:
         return np.ones(len(codes))
     if not levels.categorical:
-        return pd.DataFrame(np.eye(len(levels.labels))[codes], columns=levels.labels)
+        return {name: (codes == place).astype(float) for place, name in enumerate(levels.labels)}
     labels = list(levels.labels)
     return C(pd.Series(pd.Categorical.from_codes(codes, labels)), *levels.args, levels=labels, **levels.kwargs)
 
