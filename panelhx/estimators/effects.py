@@ -9,9 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhx.arrays import Bools, Floats, Ints
+from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import Variable
 from panelhx.design.panel import Panel
+from panelhx.design.spaces import Within
 from panelhx.engine.factor import compress
+from panelhx.engine.rank import independent
+from panelhx.estimators.delta import covariance_each, whiten_each
 from panelhx.estimators.slopes import Slopes
 from panelhx.estimators.static import LEAST_SQUARES, Estimate
 
@@ -27,18 +31,32 @@ class Effects:
         The estimate is `of_response` less these times the coefficients.
     gain, missed : (L, L, N)
         K, and I - KR: the part of the true effect that the estimate does not pick up.
-    delta : (L, L)
+    spread : (L, L)
+        A root of delta / se2.
+    identified : (L, N)
+        Whether the entity's own rows determine each effect.
     """
 
     of_response: Floats
     of_regressors: Floats
     gain: Floats
     missed: Floats
-    delta: Floats
+    spread: Floats
     noise: float
+    identified: Bools
 
     def at(self, params: Floats) -> Floats:
         return np.asarray(self.of_response - np.tensordot(params, self.of_regressors, 1))
+
+    def error_variance(self, own: Floats, places: Ints) -> Floats:
+        """Of each row's effect, given the coefficients. `own` is (rows, L), and place -1 is a new entity."""
+        missed = np.where(places < 0, own.T, np.einsum("mj,jkm->km", own, self.missed[..., places]))
+        sampling = np.einsum("mj,jam->am", own, self.gain[..., places]) * (places >= 0)
+        return np.asarray(self.noise * (sampling**2 + (self.spread.T @ missed) ** 2).sum(axis=0))
+
+    @property
+    def delta(self) -> Floats:
+        return np.asarray(self.noise * self.spread @ self.spread.T)
 
     @property
     def error_covariance(self) -> Floats:
@@ -46,75 +64,109 @@ class Effects:
         sampling = self.noise * np.einsum("abm,cbm->acm", self.gain, self.gain)
         return np.asarray(sampling + np.einsum("abm,cbm->acm", self.delta @ self.missed, self.missed))
 
-    @property
-    def identified(self) -> Bools:
-        """(L, N): whether least squares determines each effect."""
-        scale = np.sqrt(np.maximum((self.gain**2).sum(axis=1).mean(axis=1), 1e-300))
-        return np.asarray((np.abs(self.missed) * scale[:, None] / scale[:, None, None] < 1e-7).all(axis=1))
-
 
 def effects_of(estimate: Estimate, regressors: list[Variable]) -> Effects:
-    equation, structure, variance = (
-        replace(estimate.equation, centred=False),
-        estimate.structure,
-        estimate.variance,
-    )
+    equation, structure, variance = replace(estimate.equation, centred=False), estimate.structure, estimate.variance
     panel = equation.sample.rows("Estimating the effects")
     loadings = equation.load([equation.response, *regressors]).T
     if isinstance(structure, Slopes):
-        loads, delta = structure.own.loads, structure.ratio(variance) * variance.sigma2_e
-        coordinates = np.array([structure.own.of(panel, loading) for loading in loadings])
+        loads, spread = structure.own.loads, structure.spread(variance).root
+        coordinates = structure.own.of(panel, loadings)
     else:
-        loads, delta = np.sqrt(panel.lengths)[None, None], np.array([[variance.sigma2_u]])
+        loads, spread = np.sqrt(panel.lengths)[None, None], np.sqrt([[variance.sigma2_u / variance.sigma2_e]])
         coordinates = (loadings[:, : len(panel.means)] @ panel.means)[:, None] * loads[0]
-    identity = np.eye(len(delta))[:, :, None]
-    if estimate.spec.method == "within":
-        gain = _invert_triangles(loads)
-    elif estimate.spec.method in LEAST_SQUARES:
-        gain = np.zeros_like(loads)
-    else:
-        spread = delta @ loads
-        covariance = variance.sigma2_e * identity + np.einsum("ajm,bjm->abm", spread, loads)
-        gain = np.linalg.solve(covariance.transpose(2, 0, 1), spread.transpose(2, 0, 1)).transpose(2, 1, 0)
+    gain, identified = _least_squares(loads)
+    if estimate.spec.method != "within":
+        gain = _best_linear(loads, spread * (estimate.spec.method not in LEAST_SQUARES))
     estimated = np.einsum("jam,cam->cjm", gain, coordinates)
-    missed = identity - np.einsum("jam,akm->jkm", gain, loads)
-    return Effects(estimated[0], estimated[1:], gain, missed, delta, variance.sigma2_e)
+    return Effects(estimated[0], estimated[1:], gain, _missed(gain, loads), spread, variance.sigma2_e, identified)
 
 
-def _invert_triangles(loads: Floats) -> Floats:
-    """Back-substitution for every entity at once. A direction that an entity lacks gets zero."""
-    inverse = np.zeros_like(loads)
+def _least_squares(loads: Floats) -> tuple[Floats, Bools]:
+    """K, the inverse of R by back-substitution, and which effects it determines. A missing direction gets zero."""
+    gain = np.zeros_like(loads)
     for j in reversed(range(len(loads))):
-        row = np.eye(len(loads))[j, :, None] - np.einsum("km,kam->am", loads[j, j + 1 :], inverse[j + 1 :])
-        inverse[j] = row / np.where(loads[j, j] == 0, np.inf, loads[j, j])
-    return inverse
+        row = np.eye(len(loads))[j, :, None] - np.einsum("km,kam->am", loads[j, j + 1 :], gain[j + 1 :])
+        gain[j] = row / np.where(loads[j, j] == 0, np.inf, loads[j, j])
+    # An effect is determined unless it picks up some of another, judged in the units of each column's spread.
+    sizes = np.sqrt(np.einsum("ajm,ajm->j", loads, loads))
+    return gain, np.asarray((np.abs(_missed(gain, loads)) * sizes[:, None, None] < 1e-7 * sizes[:, None]).all(axis=1))
 
 
-def coefficients(estimate: Estimate, root: Floats, groups: Ints | None = None) -> tuple[list[Variable], Floats, Floats]:
+def _best_linear(loads: Floats, spread: Floats) -> Floats:
+    """K = delta R' (se2 I + R delta R')^-1, where delta / se2 is spread @ spread.T."""
+    covariance = covariance_each(loads, spread)
+    scaled = whiten_each(covariance, (spread.T @ loads).transpose(1, 0, 2))
+    inverse = whiten_each(covariance, np.broadcast_to(np.eye(len(loads))[:, :, None], loads.shape))
+    return np.tensordot(spread, np.einsum("jbm,abm->jam", scaled, inverse), 1)
+
+
+def _missed(gain: Floats, loads: Floats) -> Floats:
+    return np.asarray(np.eye(len(loads))[:, :, None] - np.einsum("jam,akm->jkm", gain, loads))
+
+
+def coefficients(
+    estimate: Estimate, root: Floats, groups: Ints | None = None, clustered: bool = False
+) -> tuple[list[Variable], Floats, Floats]:
     """What a fit reports, and the root of its covariance.
 
     Within with `slopes:` adds the mean slopes of the entities that identify them. Their spread over
-    entities, or over `groups` of entities, and the error in b both enter the standard error.
+    entities, or over `groups` of entities, and the error in b both enter the standard error. Those two
+    are uncorrelated if the noise is classical. If `root` is `clustered` in just that way, they need not be.
     """
     regressors, structure = estimate.equation.regressors, estimate.structure
     params, root = estimate.reported(estimate.solution.params, root)
     if estimate.spec.method != "within" or not isinstance(structure, Slopes):
         return regressors, params, root
-    effects = effects_of(estimate, regressors)
-    counted = effects.identified & (structure.weights > 0)
-    chosen = [j for j in range(1, len(counted)) if counted[j].sum() > 1]
-    shares = counted[chosen] * structure.weights
+    span, panel = structure.own, structure.panel
+    gain, identified = _least_squares(span.loads)
+    counted = identified & (structure.weights > 0)
+    chosen = [j for j in _apart_from_periods(estimate, structure) if counted[j].sum() > 1]
+    if not chosen:
+        return regressors, params, root
+    gain, counted = gain[chosen], counted[chosen]
+    shares = counted * structure.weights
     shares /= shares.sum(axis=1, keepdims=True)
-    own = effects.at(params)[chosen]
+    own = np.einsum("jam,am->jm", gain, span.of(panel, estimate.residual))
     means = (shares * own).sum(axis=1)
-    counts = counted[chosen].sum(axis=1, keepdims=True)
-    influence = shares * (own - means[:, None]) * np.sqrt(counts / (counts - 1))
-    if groups is not None and chosen:
-        influence = sum_by(influence, groups)
-    spread = compress(influence.T).T if chosen else np.zeros((0, 0))
-    through_b = -np.einsum("cjm,jm->jc", effects.of_regressors[:, chosen], shares) @ root
-    root = np.block([[root, np.zeros((len(root), spread.shape[1]))], [through_b, spread]])
+    # A mean slope falls with b by the mean slope of X on W.
+    of_columns = np.tensordot(gain[:, 1:] * shares[:, None], span.along, ([1, 2], [1, 2]))
+    through_b = -of_columns @ estimate.equation.x[span.columns[len(panel.means) :]]
+    spread = shares * (own - means[:, None])
+    if groups is not None:
+        holds = sum_by(shares, groups) > 0
+        if (holds.sum(axis=1) > 1).all():
+            spread, counted = sum_by(spread, groups), holds
+        else:  # one cluster holds them all, and its sum is zero
+            clustered = False
+    counts = counted.sum(axis=1, keepdims=True)
+    spread *= np.sqrt(counts / (counts - 1))
+    if clustered:
+        of_b = _influence(estimate, panel, root, groups)
+        root = compress(np.vstack([of_b, through_b @ of_b + spread]).T).T
+    else:
+        spread = compress(spread.T).T
+        root = np.block([[root, np.zeros((len(root), spread.shape[1]))], [through_b @ root, spread]])
     return [*regressors, *(structure.varying[j] for j in chosen)], np.append(params, means), root
+
+
+def _apart_from_periods(estimate: Estimate, structure: Slopes) -> list[int]:
+    """The places in W of the slopes whose mean the period effects do not absorb, as they do a trend's."""
+    written, within = estimate.written, Within(structure.moments)
+    dummies = written.under({PERIOD})
+    return [
+        j
+        for j, slope in enumerate(structure.varying)
+        if len(dummies) in independent(*within.of(written.load([*dummies, slope])))
+    ]
+
+
+def _influence(estimate: Estimate, panel: Panel, root: Floats, groups: Ints | None) -> Floats:
+    """Each cluster's part in the error of b, (k, clusters), with the small-sample factor that `root` has."""
+    scores = estimate.scores(estimate.solution.loading @ estimate.solution.root.T)
+    parts = np.hstack([scores.by_entity(block) for block in panel.blocks()])
+    parts = parts if groups is None else sum_by(parts, groups)
+    return np.asarray(parts * np.linalg.norm(root) / max(float(np.linalg.norm(parts)), 1e-300))
 
 
 def sum_by(values: Floats, groups: Ints) -> Floats:

@@ -7,9 +7,11 @@ entities that never change stay in. Small matrices are stored with the entity la
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelhx.arrays import Bools, Floats, Ints
 from panelhx.design.equation import INTERCEPT, Equation, Variable
@@ -19,18 +21,25 @@ from panelhx.design.panel import Block, Panel
 from panelhx.design.sample import Sample
 from panelhx.design.spaces import Levels, Space
 from panelhx.engine.factor import root
+from panelhx.errors import PanelhxError, listing
 from panelhx.estimators.components import Variance, read_fixed
-from panelhx.estimators.conditions import combine, regress
+from panelhx.estimators.conditions import regress
+from panelhx.estimators.delta import Spread, covariance_each, estimate_delta, whiten_each
 from panelhx.estimators.structure import Spec, Structure, WithinStep
 
-# Each step is consistent; later ones weight entities better, and settle in about three.
-SCORING_STEPS = 5
+
+@dataclass(frozen=True, repr=False)
+class SlopeVariance(Variance):
+    """Keeps delta on the shifted W too: far from a variable's origin, delta itself has too few digits to use."""
+
+    _spread: Spread = field(kw_only=True)
 
 
 class OwnSpan:
     """Every entity's orthonormal basis for W_i, and every column's coordinates in it."""
 
     def __init__(self, moments: Moments, panel: Panel, slopes: list[int]) -> None:
+        self.slopes = slopes
         self.columns = np.append(np.arange(moments.n_columns), moments.entity_width + panel.varying)
         self.directions = np.zeros((len(slopes), len(panel.positions)))
         self.along = np.zeros((len(panel.varying), len(slopes), len(panel.entities)))
@@ -44,8 +53,10 @@ class OwnSpan:
             for s, row in stored.items():
                 rest = block.deviations[row].copy()
                 floor = 1e-9 * np.linalg.norm(rest, axis=0) + moments.noise[slopes[s]] * np.sqrt(block.length)
-                for earlier in [*directions[:s], *directions[:s]]:  # twice, for orthogonality to rounding
-                    rest -= earlier * (earlier * rest).sum(axis=0)
+                for _ in range(2 if s else 0):  # twice, for orthogonality to rounding
+                    for earlier in directions[:s]:
+                        rest -= earlier * (earlier * rest).sum(axis=0)
+                    rest -= rest.mean(axis=0)
                 length = np.linalg.norm(rest, axis=0)
                 self.present[s, block.entities] = length > floor
                 directions[s] = rest / np.where(length > floor, length, np.inf)
@@ -62,27 +73,12 @@ class OwnSpan:
         return values
 
     def of(self, panel: Panel, loadings: Floats) -> Floats:
-        """The coordinates of one combination of the data, (L, N)."""
+        """The coordinates (..., L, N) of some combinations of the data, from their loadings (..., width)."""
         p = len(panel.means)
-        first = loadings[:p] @ panel.means * np.sqrt(panel.lengths)
-        return np.vstack([first, combine(loadings[self.columns[p:]], self.along)])
-
-    def covariance(self, ratio: Floats, entities: slice = slice(None)) -> Floats:
-        """I + R_i ratio R_i', where ratio is delta / se2."""
-        loads = self.loads[:, :, entities]
-        return np.asarray(np.eye(len(ratio))[:, :, None] + np.einsum("ajm,bjm->abm", ratio @ loads, loads))
-
-
-def whiten_each(covariance: Floats, values: Floats) -> Floats:
-    """Solve C_i x = values (..., L, entities), with C_i the Cholesky factor of covariance (L, L, entities)."""
-    rest, result = covariance.copy(), values.copy()
-    for j in range(len(rest)):
-        pivot = np.sqrt(np.maximum(rest[j, j], 1))  # at least 1 in theory, since the identity is added
-        column = rest[j + 1 :, j] / pivot
-        result[..., j, :] /= pivot
-        result[..., j + 1 :, :] -= column * result[..., j : j + 1, :]
-        rest[j + 1 :, j + 1 :] -= column[:, None] * column
-    return result
+        values = np.empty((*loadings.shape[:-1], *self.loads.shape[1:]))
+        values[..., 0, :] = loadings[..., :p] @ panel.means * self.loads[0, 0]
+        values[..., 1:, :] = np.tensordot(loadings[..., self.columns[p:]], self.along, 1)
+        return values
 
 
 class BeyondOwn(Space):
@@ -91,6 +87,12 @@ class BeyondOwn(Space):
     def __init__(self, moments: Moments, panel: Panel, own: OwnSpan) -> None:
         self.own = own
         self.measure(moments, panel, np.sqrt(moments.total(1)))
+        # A column that W nearly explains inherits the rounding of W.
+        for s, column in enumerate(own.slopes):
+            if pivot := np.linalg.norm(own.loads[s + 1, s + 1]):
+                inherited = np.linalg.norm(own.along[:, s], axis=1) / pivot * moments.noise[column]
+                self.floors[moments.entity_width + panel.varying] += inherited * np.sqrt(moments.total(1))
+        self.factor[:, moments.entity_width + np.array(own.slopes, dtype=int)] = 0
 
     def rows(self, block: Block) -> tuple[Ints, Floats]:
         values = block.deviations
@@ -102,20 +104,23 @@ class BeyondOwn(Space):
 class OnOwn(Space):
     """The square root of se2 F_i."""
 
-    def __init__(self, moments: Moments, panel: Panel, own: OwnSpan, ratio: Floats) -> None:
-        self.own, self.ratio = own, ratio
+    def __init__(self, moments: Moments, panel: Panel, own: OwnSpan, spread: Floats) -> None:
+        self.own, self.spread = own, spread
         self.measure(moments, panel, 1.0)
         self.floors *= np.linalg.norm(self.factor[:, 0])
 
+    def covariance(self, block: Block) -> Floats:
+        return covariance_each(self.own.loads[:, :, block.entities], self.spread)
+
     def coordinates(self, block: Block) -> tuple[Ints, Floats]:
         values = self.own.coordinates(block)
-        if self.ratio.any():
-            values = whiten_each(self.own.covariance(self.ratio, block.entities), values)
+        if self.spread.any():
+            values = whiten_each(self.covariance(block), values)
         return self.own.columns, values
 
     def rows(self, block: Block) -> tuple[Ints, Floats]:
         # The symmetric root, so that a row's residual does not depend on the order of the slopes.
-        variances, axes = np.linalg.eigh(self.own.covariance(self.ratio, block.entities).T)
+        variances, axes = np.linalg.eigh(self.covariance(block).T)
         whiten = (axes / np.sqrt(variances)[:, None, :]) @ axes.transpose(0, 2, 1)
         values = np.einsum("mab,cbm->cam", whiten, self.own.coordinates(block))
         slopes = np.einsum("csm,stm->ctm", values[:, 1:], block.of(self.own.directions))
@@ -123,6 +128,8 @@ class OnOwn(Space):
 
 
 class Slopes(Structure):
+    """Strata M_i and F_i. `varying` is W: the intercept, then the `slopes:` columns."""
+
     def __init__(self, sample: Sample, slopes: list[Variable]) -> None:
         super().__init__(sample)
         self.panel, self.varying = sample.rows("slopes:"), [INTERCEPT, *slopes]
@@ -140,54 +147,52 @@ class Slopes(Structure):
         """The entities whose own rows determine all their slopes."""
         return np.asarray(self.own.present.all(axis=0))
 
+    @staticmethod
+    def spread(variance: Variance) -> Spread:
+        """delta / se2, on the shifted W."""
+        assert isinstance(variance, SlopeVariance)
+        return variance._spread
+
     def ratio(self, variance: Variance) -> Floats:
-        shift = np.linalg.inv(self.unshift)
-        return np.asarray(shift @ np.asarray(variance.delta) @ shift.T / variance.sigma2_e)
+        factor = self.spread(variance).root
+        return np.asarray(factor @ factor.T)
 
     def spaces(self, variance: Variance | None) -> dict[str, Space]:
-        ratio = np.zeros_like(self.unshift) if variance is None else self.ratio(variance)
-        return {"between": OnOwn(self.moments, self.panel, self.own, ratio)}
+        spread = np.zeros_like(self.unshift) if variance is None else self.spread(variance).root
+        return {"between": OnOwn(self.moments, self.panel, self.own, spread)}
 
     def fix(self, given: Mapping[str, Any]) -> Variance:
-        noise, delta = read_fixed(given, {"sigma2_e": 1, "delta": len(self.varying)})
-        return self.variance(noise.item(), delta)
+        names, delta = [variable.name for variable in self.varying], given.get("delta")
+        if isinstance(delta, pd.DataFrame) and any(isinstance(label, str) for label in delta.columns):
+            if set(delta.columns) != set(names) or set(delta.index) != set(names):
+                raise PanelhxError(
+                    f"The rows and columns of delta must be {listing(names)}, and it has the columns "
+                    f"{listing(map(str, delta.columns))}. Relabel it, or pass an array in that order."
+                )
+            given = {**given, "delta": delta.loc[names, names]}
+        noise, delta = read_fixed(given, {"sigma2_e": 1, "delta": len(names)})
+        scale = np.sqrt(np.where(delta.diagonal() > 0, delta.diagonal(), 1))
+        factor = scale[:, None] * root(delta / scale / scale[:, None]) * (delta.diagonal() > 0)[:, None]
+        spread = Spread(np.linalg.solve(self.unshift, factor) / np.sqrt(noise.item()))
+        return replace(self.variance(noise.item(), spread), sigma2_u=float(delta[0, 0]), _delta=delta)
 
-    def variance(self, noise: float, delta: Floats) -> Variance:
-        return Variance(noise, float(delta[0, 0]), None, delta, tuple(variable.name for variable in self.varying))
+    def variance(self, noise: float, spread: Spread) -> Variance:
+        factor = self.unshift @ spread.root
+        delta, names = noise * factor @ factor.T, tuple(variable.name for variable in self.varying)
+        return SlopeVariance(noise, float(delta[0, 0]), None, delta, names, _spread=spread)
 
     def estimate(self, equation: Equation, step: WithinStep, spec: Spec, enough: str) -> Variance:
+        """From the residual of the IV regression of y - X b_W on (Z, W), Cornwell's (B.5)."""
         noise = self.noise_variance(equation, step)
-        residual = self.second_step(equation, step, enough)
-        return self.variance(noise, self.delta(self.own.of(self.panel, residual), noise))
+        second = regress(Levels(self.moments), step.fit.residual, step.unseen, instruments(equation, "between", enough))
+        return self.variance(noise, self.delta(self.own.of(self.panel, second.residual), noise))
 
-    def second_step(self, equation: Equation, step: WithinStep, enough: str) -> Floats:
-        """The residual of the IV regression of y - X b_W on (Z, W)."""
-        return regress(
-            Levels(self.moments), step.fit.residual, step.unseen, instruments(equation, "between", enough)
-        ).residual
+    def delta(self, residuals: Floats, noise: float) -> Spread:
+        """From the coordinates (L, N) of residuals that hold the u_i."""
+        return estimate_delta(self.own.loads, residuals / np.sqrt(noise), self.weights)
 
-    def delta(self, residuals: Floats, noise: float) -> Floats:
-        """Solve sum_i W_i' O_i^-1 (e_i e_i' - O_i) O_i^-1 W_i = 0 by scoring, which uses singular entities too."""
-        weights, size = self.weights, len(self.varying)
-        # In units where W'W averages the identity, so that clipping does not depend on how W is coded.
-        scale = np.linalg.inv(
-            np.linalg.cholesky(
-                np.einsum("ajm,akm,m->jk", self.own.loads, self.own.loads, weights, optimize=True)
-                / self.moments.total(1)
-            )
-        ).T
-        both = np.concatenate([(scale.T @ self.own.loads).transpose(1, 0, 2), residuals[None]])
-        delta = np.zeros((size, size))
-        delta[0, 0] = max(0, weights @ (residuals[0] ** 2 - noise) / self.moments.total(1))
-        for _ in range(SCORING_STEPS):
-            white = whiten_each(self.own.covariance(scale @ delta @ scale.T / noise), both)
-            products = np.einsum("jam,kam->jkm", white[:-1], white)
-            information, score = products[:, :-1], products[:, -1]
-            flat = information.reshape(size * size, -1)
-            curvature = ((flat * weights) @ flat.T).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size * size, -1)
-            gradient = (score * weights) @ score.T - noise * information @ weights
-            step = np.linalg.lstsq(curvature, gradient.ravel(), rcond=1e-13)[0].reshape(size, size)
-            factor = root(delta + (step + step.T) / 2)
-            delta = factor @ factor.T
-        factor = self.unshift @ scale @ factor
-        return np.asarray(factor @ factor.T)
+    def predicted(self, equation: Equation, step: WithinStep, between: Space) -> Floats:
+        """The instruments of the first estimator, B (B' O^-1 B)^-1 B' F (Z, W), as loadings (Cornwell's 4.3.18)."""
+        whole = Space(self.moments, slice(None), np.vstack([self.within.factor, between.factor]), 0.0)
+        whole.floors = np.maximum(self.within.floors, between.floors)
+        return regress(whole, step.fit.residual, step.unseen, instruments(equation, "between", "ht")).predicted
