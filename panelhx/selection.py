@@ -14,12 +14,13 @@ from panelhx.design.equation import find_terms
 from panelhx.design.instruments import STARRED
 from panelhx.errors import IdentificationError, PanelhxError, choice
 from panelhx.estimators.static import estimate
-from panelhx.inference import hausman as contrasts
 from panelhx.inference.covariance import infer
 from panelhx.inference.dependence import dependence, whole_number
 from panelhx.inference.first_stage import first_stage
+from panelhx.inference.hausman import comparable, on_own_scales
 from panelhx.inference.outcome import TestResult
 from panelhx.inference.overidentification import overidentification
+from panelhx.inference.two_fits import between_fits
 from panelhx.options import checks_keywords, default_cov, read_method, static_options, warn_of
 from panelhx.prepare import open_model, with_scores
 from panelhx.progress import progress
@@ -35,7 +36,8 @@ def hausman(consistent: Results, efficient: Results, *, scale: str = "common") -
     Parameters
     ----------
     consistent, efficient : Results
-        The first uses some of the second's instruments: within or between, then ht, then am, then bms or re.
+        The first uses some of the second's instruments: in order within, ht, am, bms, re. Between and mundlak
+        go before re, and within and between go in either order.
         If either has a robust covariance, the test is the robust, regression-based one.
     scale : {"common", "own"}
         By default both fits are taken at the efficient one's variance components, so the statistic is never
@@ -54,15 +56,18 @@ def hausman(consistent: Results, efficient: Results, *, scale: str = "common") -
     """
     if not isinstance(consistent, Results) or not isinstance(efficient, Results):
         raise PanelhxError("hausman takes two results of fit. A system has its own hausman() method.")
-    given = efficient._dependence
+    own = choice("scale", scale, ("common", "own")) == "own"
+    uncorrelated = {consistent.method, efficient.method} == {"within", "between"}
+    if uncorrelated and consistent.method == "between":  # neither is efficient, so the order is free
+        consistent, efficient = efficient, consistent
+    first, second, given = consistent._fit, efficient._fit, efficient._dependence
     if given.classical and not consistent._dependence.classical:
-        given = consistent._dependence.moved(
-            consistent._fit.equation.sample.panel, efficient._fit.equation.sample.panel
-        )
-    test = contrasts.between_fits(consistent._fit, efficient._fit, given)
-    if choice("scale", scale, ("common", "own")) == "common":
+        given = consistent._dependence.moved(first.equation.sample.panel, second.equation.sample.panel)
+    test = between_fits(first, second, given)
+    if not own:
         return test
-    return contrasts.on_own_scales(consistent._inference, efficient._inference, test)
+    slopes = comparable(first, consistent._inference), comparable(second, efficient._inference)
+    return on_own_scales(*slopes, test, uncorrelated)
 
 
 @dataclass(frozen=True)
@@ -138,31 +143,32 @@ def pretest(
     with open_model(formula, data, spec, dummies, given, entity, time, weights, missing, context, batch_rows) as model:
         tests: dict[str, TestResult] = {}
         reasons = []
-        for method in ("re", "ht", "within"):
+        for method in ("re", "ht"):
             try:
                 results = model.results(method)
             except IdentificationError:
-                if method == "within":
-                    raise
                 reasons.append(f"{method} is not identified")
                 continue
-            if method == "within":
+            tests[method] = results.hausman()
+            passes, verdict = _judge(results, tests[method], size)
+            reasons.append(f"{method} {verdict}")
+            if passes:
                 break
-            test = tests[method] = results.hausman()
-            if np.isnan(test.stat):
-                reasons.append(f"{method} cannot be tested, as {test.reason}")
-            elif test.pval < size:
-                reasons.append(f"{method} is rejected against within at {size:.0%}")
-            else:
-                passed = (
-                    f"is not rejected against within at {size:.0%}"
-                    if test.df
-                    else "is just identified, so it equals within where both apply, and its instruments are untested"
-                )
-                reasons.append(f"{method} {passed}")
-                break
+        else:
+            method, results = "within", model.results("within")
     warn_of(results._origin.remarks)
     return Pretest(method, f"Chose {method}: {'; '.join(reasons)}.", results, tests)
+
+
+def _judge(results: Results, test: TestResult, size: float) -> tuple[bool, str]:
+    if np.isnan(test.stat):
+        return False, f"cannot be tested, as {test.reason}"
+    if test.df:
+        passes = test.pval >= size
+        return passes, f"is {'not ' * passes}rejected against within at {100 * size:g}%"
+    if results.method == "ht" and all(v.varies or not v.column for v in results._fit.equation.regressors):
+        return False, "has no time-invariant regressor to add, and equals within"
+    return True, "is just identified, so it equals within where both apply, and its instruments are untested"
 
 
 @checks_keywords
@@ -234,7 +240,7 @@ def sensitivity(
                 continue
             fit = fit if given.classical else with_scores(fit, source)
             found, test, stage = infer(fit, given), overidentification(fit, given), first_stage(fit)["f"]
-            x1 = " + ".join(dict.fromkeys(variable.term for variable in moved.under({"x1"})))
+            x1 = " + ".join(dict.fromkeys(variable.term for variable in moved.under({"x1"}))) or "(none)"
             rows += [
                 (
                     x1,

@@ -8,8 +8,8 @@ from panelhx.arrays import Floats, Ints
 from panelhx.design.equation import Variable
 from panelhx.design.panel import Panel
 from panelhx.design.sample import not_in_batches
-from panelhx.engine.factor import compress, root
-from panelhx.errors import DataError, PanelhxError
+from panelhx.engine.factor import compress
+from panelhx.errors import DataError, PanelhxError, counted
 from panelhx.estimators.dynamic import DynamicEstimate, estimate_dynamic
 from panelhx.estimators.effects import coefficients, sum_by
 from panelhx.estimators.static import LEAST_SQUARES, Estimate, estimate
@@ -36,6 +36,11 @@ class Inference:
 def infer(fit: Estimate, given: Dependence) -> Inference:
     solution, sample = fit.solution, fit.equation.sample
     label, count, notes = _describe(given, fit)
+    if fit.spec.two_way and not (given.classical or given.across_entities):
+        notes.append(
+            f"cov_type={given.kind!r} here takes entities as independent, but they share the random period effect: "
+            "the standard errors are too small for whatever moves with time. Cluster on the entity and the period."
+        )
     if given.kind == "bootstrap":
         variables, params, _ = coefficients(fit, solution.root)
 
@@ -50,7 +55,7 @@ def infer(fit: Estimate, given: Dependence) -> Inference:
             spread = solution.root * np.sqrt(fit.noise if given.kind == "gls" else fit.ssr / fit.df_resid)
         else:
             middle = score_covariance(fit, given, solution.loading) * inflation(fit, given, len(solution.params))
-            spread = solution.root @ _semidefinite_root(middle, notes)
+            spread = solution.root @ _root_of(middle, fit.reported(solution.params, solution.root)[1], notes)
         groups = given.clusters[0].of_entity if given.kind == "clustered" else None
         variables, params, spread = coefficients(fit, spread, groups)
     df = fit.df_resid if count is None else min(fit.df_resid, count - 1)
@@ -92,11 +97,26 @@ def inflation(fit: Estimate, given: Dependence, k: int) -> float:
     return (fit.nobs - 1) / max(1, fit.nobs - k - (0 if nested else fit.absorbed))
 
 
-def _semidefinite_root(middle: Floats, notes: list[str]) -> Floats:
-    values = np.linalg.eigvalsh(middle)
-    if len(values) and values[0] < -1e-10 * np.abs(values).max():
-        notes.append("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
-    return root(middle)
+def _root_of(middle: Floats, bread: Floats, notes: list[str]) -> Floats:
+    """A root of the middle of the sandwich bread @ middle @ bread.T.
+
+    Two-way clustering can give it negative eigenvalues. They go, but every positive variance stays as it was.
+    """
+    values, vectors = np.linalg.eigh(middle)
+    # The root of a rounding error would pass for a real direction in a Wald test.
+    values[np.abs(values) < 1e-13 * np.abs(values).max()] = 0
+    half = vectors * np.sqrt(np.maximum(values, 0))
+    if values[0] > -1e-10 * np.abs(values).max():
+        return np.asarray(half)
+    variances, repaired = (bread @ vectors) ** 2 @ values, bread @ half
+    positive = variances > 0
+    repaired[positive] *= (np.sqrt(variances[positive]) / np.linalg.norm(repaired[positive], axis=1))[:, None]
+    changed = counted(int(np.sum(~positive)), "variance that was negative", "variances that were negative")
+    notes.append(
+        "The two-way clustered covariance had negative eigenvalues, which were set to zero. That changes joint tests"
+        + (", but no standard error." if positive.all() else f", and replaces {changed}.")
+    )
+    return np.linalg.solve(bread, repaired)
 
 
 def _describe(given: Dependence, fit: Estimate) -> tuple[str, int | None, list[str]]:
@@ -143,8 +163,8 @@ def infer_system(fit: SystemEstimate, given: Dependence) -> Inference:
     else:
         middle = system_score_covariance(fit, given, solution.loading)
         factors = [inflation(part, given, size) for part, size in zip(fit.parts, sizes, strict=True)]
-    spread = np.repeat(np.sqrt(factors), sizes)[:, None] * solution.root @ _semidefinite_root(middle, notes)
-    return Inference(variables, *fit.reported(spread), label, None, notes)
+    params, bread = fit.reported(np.repeat(np.sqrt(factors), sizes)[:, None] * solution.root)
+    return Inference(variables, params, bread @ _root_of(middle, bread, notes), label, None, notes)
 
 
 def system_score_covariance(fit: SystemEstimate, given: Dependence, onto: Floats) -> Floats:

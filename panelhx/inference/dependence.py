@@ -67,6 +67,11 @@ class Dependence:
         return self.kind == "clustered" and all(c.of_entity is None and c.of_row is None for c in self.clusters)
 
     @property
+    def across_entities(self) -> bool:
+        """Whether it can allow for a shock that all entities share."""
+        return self.kind == "driscoll-kraay" or any(c.of_row is not None for c in self.clusters)
+
+    @property
     def analytic(self) -> "Dependence":
         """The sandwich that the bootstrap stands for."""
         return replace(self, kind="clustered") if self.kind == "bootstrap" else self

@@ -13,17 +13,10 @@ from panelhx.estimators.static import Estimate, estimate
 from panelhx.estimators.structure import Spec
 from panelhx.inference.covariance import infer
 from panelhx.inference.dependence import Dependence
-from panelhx.inference.outcome import TestResult, chi_squared, f_ratio, unavailable
+from panelhx.inference.outcome import TestResult, chi_squared, classically, f_ratio, unavailable
 from panelhx.inference.wald import wald
 
 LEAST_SQUARES_ONLY = "it rests on least squares, which endog: regressors bias"
-UNWEIGHTED_ONLY = "it is not valid with weights"
-
-
-def _obstacle(fit: Estimate) -> str | None:
-    if fit.written.under({"endog"}):
-        return LEAST_SQUARES_ONLY
-    return UNWEIGHTED_ONLY if fit.written.sample.codebook.request.weighted else None
 
 
 def breusch_pagan(fit: Estimate) -> TestResult:
@@ -32,10 +25,14 @@ def breusch_pagan(fit: Estimate) -> TestResult:
     This is Baltagi and Li's (1990) form for unbalanced panels. Random period effects add their own term.
     """
     moments, two_way = fit.written.moments, fit.spec.two_way
-    name, null = "Breusch-Pagan", f"there are no entity {'or period ' * two_way}effects"
-    n, pairs = moments.total(1), moments.total(2) - moments.total(1)
-    if reason := _obstacle(fit) or (None if pairs else "no entity has two rows"):
-        return unavailable(name, null, reason)
+    name, null = "Breusch-Pagan", classically(fit, f"there are no entity {'or period ' * two_way}effects")
+    n, pairs = moments.n_rows, sum(group.entities * t * (t - 1) for t, group in moments.groups.items())
+    if fit.written.under({"endog"}):
+        return unavailable(name, null, LEAST_SQUARES_ONLY)
+    if not pairs:
+        return unavailable(name, null, "no entity has two rows")
+    if two_way and fit.written.sample.codebook.request.weighted:
+        return unavailable(name, null, "its period term is not valid with weights")
     residual = pooled(fit.written).residual
     squares = Levels(moments).sum_of_squares(residual)
     factor, lengths = moments.between
@@ -50,9 +47,9 @@ def breusch_pagan(fit: Estimate) -> TestResult:
 
 def effects_f_test(fit: Estimate) -> TestResult:
     """Pooled least squares against within."""
-    name, null = "F test of the effects", "the fixed effects are all equal"
-    if reason := _obstacle(fit):
-        return unavailable(name, null, reason)
+    name, null = "F test of the effects", classically(fit, "the fixed effects are all equal")
+    if fit.written.under({"endog"}):
+        return unavailable(name, null, LEAST_SQUARES_ONLY)
     equation, n = fit.written, fit.written.moments.n_rows
     restricted = pooled(equation)
     return _against_within(
@@ -66,9 +63,9 @@ def slopes_test(fit: Estimate) -> TestResult:
         raise PanelhxError(
             "The model has no slopes that vary. List some under slopes:, with method='within', 're' or 'ht'."
         )
-    name, null = "F test of the slopes", "every entity has the same slopes"
-    if reason := _obstacle(fit):
-        return unavailable(name, null, reason)
+    name, null = "F test of the slopes", classically(fit, "every entity has the same slopes")
+    if fit.written.under({"endog"}):
+        return unavailable(name, null, LEAST_SQUARES_ONLY)
     common = OneWay(fit.written.sample)
     restricted = common.within_step(fit.written).fit
     df = common.moments.n_rows - common.absorbed[0] - restricted.rank

@@ -12,17 +12,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from panelhx.arrays import Floats
-from panelhx.design.codebook import PERIOD
-from panelhx.design.equation import Equation
-from panelhx.design.instruments import STARRED
+from panelhx.design.equation import Equation, Variable
+from panelhx.design.instruments import STARRED, instruments
 from panelhx.engine.factor import scaled_whitener, whitener
-from panelhx.engine.rank import independent, span
-from panelhx.errors import PanelhxError, listing
-from panelhx.estimators.conditions import stack
+from panelhx.engine.rank import basis, independent, null_space, span
+from panelhx.engine.solve import solve
+from panelhx.errors import PanelhxError
+from panelhx.estimators.conditions import Conditions, stack, stratum
 from panelhx.estimators.static import Estimate, estimate
 from panelhx.estimators.structure import Spec
 from panelhx.estimators.system import SystemEstimate
-from panelhx.formula.parser import INSTRUMENT_LABELS
 from panelhx.inference.covariance import (
     Inference,
     infer,
@@ -31,9 +30,10 @@ from panelhx.inference.covariance import (
     system_score_covariance,
 )
 from panelhx.inference.dependence import Dependence
-from panelhx.inference.outcome import TestResult, chi_squared, unavailable
+from panelhx.inference.outcome import TestResult, chi_squared, classically, unavailable
 
 EFFICIENT = (*STARRED, "re", "mundlak", "ht-consistent")
+ROBUST = "Robust Hausman"
 SAME = "the model is just identified, so the two estimates coincide"
 
 
@@ -44,17 +44,42 @@ def contrast(fit: Estimate, given: Dependence, method: str, equation: Equation |
             f"Hausman's test compares with an efficient fit (re, ht, am or bms), and {fit.spec.method} is not one. "
             "Fit the model by one of those, and give the consistent fit first."
         )
-    null = f"{fit.spec.method} is consistent, as {method} is"
-    subset, nested = fit.conditions.subset(equation or fit.equation, method)
-    if not nested:
-        raise PanelhxError(
-            f"The instruments of the {method} fit are not all among those of the {fit.spec.method} fit. "
-            "Give the fit with fewer assumptions first: hausman(consistent, efficient)."
-        )
-    added = _beyond(subset @ _predicted(fit, subset), fit.solution.loading)
+    own, equation = fit.spec.method, equation or fit.equation
+    if own == "re" and STARRED.get(method) and not fit.equation.under({"endog"}):
+        fit = _with_stars(fit, equation, method)
+        equation = replace(equation, sample=fit.equation.sample)
+    subset, nested = fit.conditions.subset(equation, method)
+    if not nested or (own == "mundlak" and method not in {"within", "between"}):
+        raise _not_nested(method, own)
+    null = "the second fit's extra instruments are valid" if own == method else f"{own} is consistent, as {method} is"
+    return _along(fit, given, subset @ _predicted(fit, subset), null)
+
+
+def _not_nested(consistent: str, efficient: str) -> PanelhxError:
+    return PanelhxError(
+        f"The instruments of the {consistent} fit are not all among those of the {efficient} fit. "
+        "Give the fit with fewer assumptions first: hausman(consistent, efficient). Within suits any efficient fit."
+    )
+
+
+def _with_stars(fit: Estimate, equation: Equation, method: str) -> Estimate:
+    """Random effects with the instruments of am or bms added. They leave GLS as it is, and make it nest those."""
+    starred = [variable.column for variable in equation.under(STARRED[method]) if variable.varies]
+    sample = fit.written.sample.with_stars(starred)
+    fit = estimate(replace(fit.written, sample=sample), fit.spec)
+    between, stars = fit.conditions.strata["between"], replace(equation, sample=sample).stars(STARRED[method])
+    wider = stratum(between.space, np.hstack([instruments(fit.equation, "between", "re"), stars]))
+    conditions = Conditions(fit.conditions.strata | {"between": wider}, fit.conditions.by_entity)
+    solution = solve(conditions.projected @ fit.equation.x, conditions.projected @ fit.equation.y)
+    return replace(fit, conditions=conditions, solution=solution)
+
+
+def _along(fit: Estimate, given: Dependence, directions: Floats, null: str) -> TestResult:
+    """Test the conditions along what orthonormal directions add to the fit's predicted regressors."""
+    added = _beyond(directions, fit.solution.loading)
     gap = added.T @ fit.conditions.projected @ fit.residual
     if given.classical or not len(gap):
-        return chi_squared("Hausman", null, float(gap @ gap) / fit.noise, len(gap), SAME)
+        return chi_squared("Hausman", classically(fit, null), float(gap @ gap) / fit.noise, len(gap), SAME)
     # The Wald test on those directions as added regressors, with the residuals of that larger regression.
     given = given.analytic
     spread = score_covariance(fit, given, added, added @ gap) * inflation(
@@ -80,8 +105,8 @@ def _beyond(directions: Floats, known: Floats) -> Floats:
 def _robust(null: str, gap: Floats, spread: Floats) -> TestResult:
     whiten = whitener(spread)
     if len(whiten) < len(gap):
-        return unavailable("Robust Hausman", null, "there are too few clusters for it")
-    return chi_squared("Robust Hausman", null, float(np.sum((whiten @ gap) ** 2)), len(gap))
+        return unavailable(ROBUST, null, "there are too few clusters for it")
+    return chi_squared(ROBUST, null, float(np.sum((whiten @ gap) ** 2)), len(gap))
 
 
 def as_random_effects(fit: Estimate) -> Estimate:
@@ -90,77 +115,65 @@ def as_random_effects(fit: Estimate) -> Estimate:
 
 
 def refit(fit: Estimate, method: str, given: Dependence) -> Inference:
-    return infer(
-        estimate(
-            fit.written,
-            Spec(method, fixed=fit.spec.fixed, stata=fit.spec.stata, two_way=fit.spec.two_way),
-            fit.structure,
-        ),
-        given,
-    )
+    """The consistent fit of the same model, for `on_own_scales`."""
+    if method in STARRED:
+        starred = [variable.column for variable in fit.written.under(STARRED[method]) if variable.varies]
+        fit = estimate(replace(fit.written, sample=fit.written.sample.with_stars(starred)), fit.spec)
+    other = estimate(fit.written, replace(fit.spec, method=method, rule=None), fit.structure)
+    return comparable(other, infer(other, given))
 
 
-def between_fits(consistent: Estimate, efficient: Estimate, given: Dependence) -> TestResult:
-    """Put the consistent fit's blocks on the efficient fit's sample, and contrast them there."""
-    ours, theirs = efficient.equation, consistent.equation
-    method = consistent.spec.method
-    if {method, efficient.spec.method} == {"within", "between"}:
-        efficient, method = as_random_effects(efficient), "within"
-        ours = efficient.equation
-    _check_same(consistent, efficient)
-    by_name = {variable.name: variable for variable in efficient.written.variables}
-    variables = []
-    for variable in theirs.variables if method != "mundlak" else consistent.written.variables:
-        if variable.name in by_name:
-            variables.append(replace(by_name[variable.name], label=variable.label))
-        elif variable.label != PERIOD:
-            raise PanelhxError(f"{variable.name!r} is only in the first fit. Fit both with the same variables.")
-    if method in {"mundlak", "ht-consistent"}:
-        method = "ht" if method == "mundlak" else "within"
-    return contrast(efficient, given, method, replace(ours, variables=tuple(variables)))
+def comparable(fit: Estimate, found: Inference) -> Inference:
+    """The slopes that mean the same in any fit: those that stand in for no dropped column."""
+    regressors, spaces = fit.written.regressors, [part.space for part in fit.conditions.strata.values()]
+    columns, floors = stack(spaces, fit.written.x)
+    shares = np.abs(null_space(columns, floors)[1]) * np.linalg.norm(columns, axis=0)[:, None]
+    mixed = (shares > 1e-7 * shares.max(axis=0, initial=0)).any(axis=1)
+    unclear = {variable for variable, flag in zip(regressors, mixed, strict=True) if flag}
+    places = [place for place, v in enumerate(fit.equation.regressors) if v.column and v not in unclear]
+    return Inference([found.variables[place] for place in places], found.params[places], found.root[places], "")
 
 
-def _check_same(consistent: Estimate, efficient: Estimate) -> None:
-    a, b = consistent.written, efficient.written
-    ours, theirs = np.array(
-        [[e.moments.n_rows, e.moments.total(), np.linalg.norm(e.moments.within[:, e.response.column])] for e in (a, b)]
-    )
-    if a.response.name != b.response.name or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+def on_own_scales(
+    consistent: Inference, efficient: Inference, classical: TestResult, uncorrelated: bool = False
+) -> TestResult:
+    """The textbook form, q' (V0 - V1)^-1 q with each fit's own covariance, on the true degrees of freedom.
+
+    Within and between are `uncorrelated`, so their covariances add.
+    """
+    if classical.name == ROBUST:
         raise PanelhxError(
-            f"The two fits must have one response, sample and weights; they have {a.response.name} on "
-            f"{a.moments.n_rows:,} rows and {b.response.name} on {b.moments.n_rows:,}. Fit both on the same rows."
+            "scale='own' takes a difference of covariances, which is not valid for robust ones. Leave scale out."
         )
-    if consistent.spec.method in {"pooled", "fd"}:
-        raise PanelhxError(f"{consistent.spec.method} cannot be the consistent fit here. Use within.")
-    ignored = {*INSTRUMENT_LABELS, *([PERIOD] if efficient.spec.two_way else [])}
-    within = consistent.spec.method == "within"
-    first, second = (
-        {(v.name, v.label == "slopes") for v in e.variables if v.label not in ignored and (v.varies or not within)}
-        for e in (a, b)
-    )
-    if first != second or (efficient.spec.two_way and not (consistent.spec.two_way or a.under({PERIOD}))):
-        differing = listing(sorted({name for name, _ in first ^ second})) or "time_effects"
-        raise PanelhxError(
-            f"The two fits are of different models: they differ in {differing}. Fit both from one formula."
-        )
-
-
-def on_own_scales(consistent: Inference, efficient: Inference, classical: TestResult) -> TestResult:
-    """The textbook form, q' (V0 - V1)^-1 q with each fit's own covariance, on the true degrees of freedom."""
-    names = [[variable.name for variable in fit.variables] for fit in (consistent, efficient)]
-    shared = [name for name in names[0] if name in names[1] and name != "Intercept"]
-    first, second = ([own.index(name) for name in shared] for own in names)
+    places = {name_of(variable): place for place, variable in enumerate(efficient.variables)}
+    first = [place for place, variable in enumerate(consistent.variables) if name_of(variable) in places]
+    second = [places[name_of(consistent.variables[place])] for place in first]
+    if not (df := min(classical.df, len(first))):
+        return chi_squared("Hausman", classical.null, 0.0, 0, classical.reason or "the fits share no coefficient")
     whiten = scaled_whitener(consistent.root[first] @ consistent.root[first].T)
-    gap, smaller = (
-        whiten @ (consistent.params[first] - efficient.params[second]),
-        whiten @ efficient.root[second],
-    )
-    stat = float(gap @ np.linalg.pinv(np.eye(len(gap)) - smaller @ smaller.T, rcond=1e-10, hermitian=True) @ gap)
-    if stat < 0 and classical.df:
+    gap, other = whiten @ (consistent.params[first] - efficient.params[second]), whiten @ efficient.root[second]
+    spread = np.eye(len(gap)) + (1 if uncorrelated else -1) * other @ other.T
+    stat = float(gap @ np.linalg.pinv(spread, rcond=1e-10, hermitian=True) @ gap)
+    if stat < 0:
         return unavailable(
             "Hausman", classical.null, "V0 - V1 is not positive on the fits' own scales; use scale='common'"
         )
-    return chi_squared("Hausman", classical.null, stat, classical.df, SAME)
+    return chi_squared("Hausman", classical.null, stat, df)
+
+
+def name_of(variable: Variable) -> str:
+    """A name that is the same for a:b and b:a."""
+    return ":".join(sorted(variable.name.split(":")))
+
+
+def against_means(fit: Estimate, given: Dependence, doubted: list[Variable]) -> TestResult:
+    """Random effects against Mundlak's regression, which adds the entity means of the doubted variables."""
+    if fit.spec.method != "re":
+        raise _not_nested("mundlak", fit.spec.method)
+    spaces = [part.space for part in fit.conditions.strata.values()]
+    means = fit.equation.means_of(fit.equation.load(doubted))
+    directions = basis(fit.conditions.projected @ means, stack(spaces, means)[1])[0]
+    return _along(fit, given, directions, "re is consistent, as mundlak is")
 
 
 def system_contrast(fit: SystemEstimate, given: Dependence) -> TestResult:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from html import escape
 
+from panelhx.estimators.static import Estimate
+
 
 @dataclass(frozen=True)
 class TestResult:
@@ -52,6 +54,11 @@ class TestResult:
 
     def _repr_html_(self) -> str:
         return f'<p class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</p>'
+
+
+def classically(fit: Estimate, null: str) -> str:
+    """The null of a test that is not robust, with what it must assume about any weights."""
+    return null + ", if the weights are inverse variances" * fit.written.sample.codebook.request.weighted
 
 
 def unavailable(name: str, null: str, reason: str, stat: float = math.nan) -> TestResult:

@@ -18,16 +18,18 @@ from panelhx.estimators.static import Estimate
 from panelhx.estimators.system import SystemEstimate
 from panelhx.inference.covariance import score_covariance, system_score_covariance
 from panelhx.inference.dependence import Clusters, Dependence
-from panelhx.inference.outcome import TestResult, chi_squared, unavailable
+from panelhx.inference.outcome import TestResult, chi_squared, classically, unavailable
 
 VALID = "the instruments are uncorrelated with the errors"
 SMALLER = {"am": "ht", "bms": "am"}
 DOUBTED = {"x1": "x2", "x3": "x4", "z1": "z2", "iv": "iv2"}
+# The labels under which ht has the instruments of re.
+AS_RANDOM_EFFECTS = {"x2": "x1", "x3": "x1", "x4": "x1", "z2": "z1", "w2": "w1", "iv2": "iv"}
 
 
 def sargan(fit: Estimate) -> TestResult:
     df = len(fit.conditions) - len(fit.solution.params)
-    return chi_squared("Sargan", VALID, fit.solution.misfit / _mean_square(fit), df)
+    return chi_squared("Sargan", classically(fit, VALID), fit.solution.misfit / _mean_square(fit), df)
 
 
 def hansen(fit: Estimate, given: Dependence) -> TestResult:
@@ -60,13 +62,12 @@ def difference_test(fit: Estimate, given: Dependence, terms: Sequence[str] | Non
         null, method = f"the instruments that {method} adds to {SMALLER[method]} are valid", SMALLER[method]
     else:
         if method == "re":
-            equation, method = (
-                equation.relabelled({doubted: label for label, doubted in DOUBTED.items()}),
-                "ht",
-            )
+            equation, method = equation.relabelled(AS_RANDOM_EFFECTS), "ht"
         if method not in STARRED:
             raise PanelhxError(f"method={method!r} has no X1 or Z1 instruments to doubt. Use ht, am, bms or re.")
         trusted = [variable for variable in equation.under(DOUBTED) if variable.column]
+        if not terms or not trusted:
+            raise PanelhxError("There is no term to doubt. Name one or more that are under x1:, z1: or iv:.")
         names = find_terms(terms, (name for v in trusted for name in (v.term, v.name)), "under x1:, z1: or iv:")
         chosen = [variable for variable in trusted if variable.term in names or variable.name in names]
         equation = equation.relabelled(DOUBTED, chosen)
@@ -74,7 +75,9 @@ def difference_test(fit: Estimate, given: Dependence, terms: Sequence[str] | Non
     name = "Difference in Sargan" if given.classical else "Difference in Hansen"
     subset, sides = fit.conditions.subset(equation, method)[0], _sides(fit)
     spread, count = np.eye(len(subset)) * _mean_square(fit), None
-    if not given.classical:
+    if given.classical:
+        null = classically(fit, null)
+    else:
         spread, count = _clustered_spread(fit, given)
     return difference(name, null, *sides, spread, subset, count)
 

@@ -38,7 +38,7 @@ def read_constraints(text: str, spellings: Mapping[str, int], size: int) -> tupl
     for constraint in re.split(r"[,;](?![^(\[]*[)\]])", code):
         try:
             sides = [_linear(ast.parse(side, mode="eval").body, size) for side in re.split("==?", constraint)]
-        except (SyntaxError, ValueError, RecursionError, FloatingPointError):
+        except (SyntaxError, ValueError, RecursionError, ArithmeticError):
             unknown = re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^=+\-*/,]*", constraint)
             if unknown:
                 raise PanelhxError(

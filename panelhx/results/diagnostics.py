@@ -107,5 +107,5 @@ def weakness_note(stage: pd.DataFrame, names: Sequence[str]) -> list[str]:
         return []
     return [
         f"Weak instruments for {listing(weak)}: with a first-stage F under {WEAK}, the estimate and its interval "
-        "are unreliable. An Anderson-Rubin set is not."
+        "are unreliable. An Anderson-Rubin set allows for that."
     ]
