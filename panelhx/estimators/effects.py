@@ -141,7 +141,7 @@ def coefficients(
             clustered = False
     counts = counted.sum(axis=1, keepdims=True)
     spread *= np.sqrt(counts / (counts - 1))
-    if clustered:
+    if clustered and len(params):
         of_b = _influence(estimate, panel, root, groups)
         root = compress(np.vstack([of_b, through_b @ of_b + spread]).T).T
     else:
