@@ -1,6 +1,7 @@
 """A dynamic model's data: every column on a grid of periods by entities, complete rows or not."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,15 @@ class Grid:
     def positions(self) -> Ints:
         return self.cells[self.complete]
 
+    @cached_property
+    def lengths(self) -> Ints:
+        """Each entity's complete rows."""
+        return np.asarray(self.complete.sum(axis=0))
+
+    def weighted(self, values: Array, power: float = 1) -> Array:
+        """Values by entity, (..., N), times a power of the weights."""
+        return values if self.weights is None else values * self.weights**power
+
     def collapse(self, values: Array) -> Array | None:
         """Each entity's value, or None if values on the complete rows vary within an entity."""
         owners = np.nonzero(self.complete)[1]
@@ -75,19 +85,18 @@ def lay_out_grid(codebook: Codebook, rows: Rows) -> Grid:
     owners = place[index.entities.codes]
     known = np.flatnonzero((owners >= 0) & (periods >= 0))
     cells = np.full(shape[1:], -1)
-    cells[periods[known], owners[known]] = known
+    cells.ravel()[periods[known].astype(np.intp) * len(used) + owners[known]] = known
     complete = (cells >= 0) & (True if rows.keep is None else rows.keep[cells])
     arrays = codebook.arrays(rows)
-    values = np.ones(shape)
+    values, absent = np.empty(shape), cells < 0
+    values[0] = 1
     for column, array, target in zip(codebook.columns, arrays, values[1:], strict=True):
         check_finite(column.name, array, None, rows.frame)
-        target[:] = np.where(cells >= 0, array[cells], np.nan)
+        target[:] = array[cells]
+        target[absent] = np.nan
     first = values[:, complete.argmax(axis=0), np.arange(len(used))]
-    shift = np.append(0, np.sort(first[1:], axis=1)[:, len(used) // 2])
-    spread, change = (
-        np.sqrt((np.where(complete, values - centre, 0) ** 2).sum(axis=(1, 2)) / complete.sum())
-        for centre in (shift[:, None, None], first[:, None])
-    )
+    shift = np.append(0, np.partition(first[1:], len(used) // 2, axis=1)[:, len(used) // 2])
+    spread, change = (_distances(values, centres, complete) for centres in (shift, first))
     noise = rounding_error(spread, shift, precision_of(arrays, first))
     labels = index.entities.labels[used].rename(index.names.entity_name)
     weights = entity_weights(rows, used)
@@ -103,3 +112,9 @@ def lay_out_grid(codebook: Codebook, rows: Rows) -> Grid:
         weights,
         rows.frame.index.copy(),
     )
+
+
+def _distances(values: Floats, centres: Floats, complete: Bools) -> Floats:
+    """Each column's root mean square distance from its centre, over the complete cells."""
+    lengths = [np.linalg.norm((column - centre)[complete]) for column, centre in zip(values, centres, strict=True)]
+    return np.asarray(lengths / np.sqrt(np.count_nonzero(complete)))

@@ -4,27 +4,26 @@ A slot is one period of the differenced or the level equation. It holds only the
 nonzero in it, (instruments, N), and where they stand among all instruments.
 """
 
-import ast
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from panelhx import limits
 from panelhx.arrays import Bools, Floats, Ints
-from panelhx.design.blocks import Remarks, lags_response
-from panelhx.design.codebook import PERIOD, Codebook
-from panelhx.design.equation import LAGGED, Variable
+from panelhx.design.codebook import PERIOD
+from panelhx.design.equation import Variable
 from panelhx.design.grid import Grid
+from panelhx.design.roles import Roles
+from panelhx.design.roles import assign_roles as assign_roles
 from panelhx.engine.factor import factor_of
 from panelhx.engine.rank import basis
-from panelhx.errors import FormulaError, PanelhxError, listing
-from panelhx.formula.code import Name, Special
-from panelhx.formula.evaluate import code_of
-from panelhx.formula.parser import INSTRUMENT_LABELS, Factor
+from panelhx.errors import PanelhxError
+from panelhx.formula.parser import INSTRUMENT_LABELS
 
-# The first lag in levels that is uncorrelated with the differenced noise.
-FIRST_LAG = {"endog": 2, "pre": 1}
+# The labels whose entity means instrument the level equation.
+TRUSTED = {"z1", "x1", "iv"}
 
 
 @dataclass(frozen=True)
@@ -34,88 +33,6 @@ class DynamicSpec:
     max_lags: int | None
     collapse: bool
     all_periods: bool
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The variables of a dynamic equation. `sources` maps a column to the first of its lags that is an instrument."""
-
-    response: Variable
-    variables: tuple[Variable, ...]
-    sources: dict[int, int]
-    # For each plain lag, the name of what it lags.
-    bases: dict[str, str]
-
-    @property
-    def regressors(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.label not in INSTRUMENT_LABELS]
-
-
-def assign_roles(codebook: Codebook, response: Variable, variables: list[Variable], remarks: Remarks) -> Roles:
-    """Lags of the response, and of `pre:` or `endog:` terms, share the instruments of what they lag."""
-    formula = codebook.request.formulas[0]
-    factors = {column.name: column.term.factors for column in codebook.equations[0]}
-    bases = {v.name: name for v in variables if v.column and (name := _lag_of(factors[v.name])) is not None}
-    by_name = {variable.name: variable for variable in variables}
-    sources, assigned, inherited = {}, [], []
-    for variable in variables:
-        label, base = variable.label, by_name.get(bases.get(variable.name, ""))
-        dynamic = variable.column and any(lags_response(factor, formula) for factor in factors[variable.name])
-        if dynamic and label in {"x1", "z1"}:
-            raise FormulaError(
-                f"{variable.name} holds the entity effect, so it cannot be under {label}:. Remove that label."
-            )
-        if label in INSTRUMENT_LABELS or not variable.varies:
-            label = "z2" if label in FIRST_LAG else label
-        elif bases.get(variable.name) == response.name:
-            label, sources[response.column] = LAGGED, FIRST_LAG["endog"]
-        elif base is not None and base.label in FIRST_LAG and (label != "endog" or base.label == "endog"):
-            inherited += [variable.name] * (label not in FIRST_LAG)
-            label = base.label
-        elif label in FIRST_LAG or dynamic:
-            if label not in FIRST_LAG:
-                label = (
-                    "pre" if all(_is_past(factor, formula.response) for factor in factors[variable.name]) else "endog"
-                )
-                inherited.append(variable.name)
-            sources[variable.column] = FIRST_LAG[label]
-        assigned.append(replace(variable, label=label))
-    if inherited:
-        remarks.notes.append(f"Not taken as strictly exogenous, being made from what is not: {listing(inherited)}.")
-    return Roles(response, tuple(assigned), sources, bases)
-
-
-def _distance(call: Special) -> int:
-    """How far back a lag looks, if that is written as a number; else 0."""
-    written = ast.parse(call.rest.text.replace("`", ""), mode="eval").body
-    assert isinstance(written, ast.Call)
-    given = [*written.args, *(keyword.value for keyword in written.keywords), ast.Constant(1)][0]
-    if call.function != "lag" or isinstance(given, ast.UnaryOp):
-        return 0
-    return int(given.value) if isinstance(given, ast.Constant) and isinstance(given.value, int | float) else 1
-
-
-def _lag_of(factors: tuple[Factor, ...]) -> str | None:
-    """The name of x, if the term is lag(x, k) or a lag of such a lag."""
-    call = code_of(factors[0]).only if len(factors) == 1 and factors[0].is_code else None
-    name = None
-    while isinstance(call, Special) and _distance(call) > 0:
-        code, call = call.argument, call.argument.only
-        name = call.name if isinstance(call, Name) else code.text
-    return name
-
-
-def _is_past(factor: Factor, response: Factor) -> bool:
-    """Whether the factor reads the response's columns only under a lag."""
-    names = {item.name for item in code_of(response).walk() if isinstance(item, Name)}
-    pending = list(code_of(factor).inputs.values())
-    while pending:
-        item = pending.pop()
-        if isinstance(item, Name) and item.name in names:
-            return False
-        if isinstance(item, Special) and not _distance(item):
-            pending += item.argument.inputs.values()
-    return True
 
 
 @dataclass(frozen=True)
@@ -139,8 +56,16 @@ class Stack:
     n_instruments: int
 
 
+class Piece(NamedTuple):
+    """An instrument's values in one slot, and their rounding error. The key is None if no other slot has it."""
+
+    key: Hashable | None
+    values: Floats
+    noise: float
+
+
 class Builder:
-    """Builds a model's slots from a grid."""
+    """Builds a model's slots from a grid. `differenced` and `levels` list each equation's periods."""
 
     def __init__(self, grid: Grid, roles: Roles, spec: DynamicSpec) -> None:
         self.grid, self.roles, self.spec = grid, roles, spec
@@ -149,87 +74,145 @@ class Builder:
         self.differenced = np.flatnonzero(self.follows.any(axis=1)).tolist()
         self.levels = [] if spec.method == "ab" else np.flatnonzero(grid.complete.any(axis=1)).tolist()
         self.shift = grid.shift * any(variable.column == 0 for variable in roles.regressors)
+        self.has_dummies = any(variable.label == PERIOD for variable in roles.variables)
+
+        exogenous = [v for v in roles.regressors if v.varies and v.label in {"x1", "x2"}]
+        names = {variable.name for variable in exogenous}
+        self.in_all_periods = [v for v in exogenous if spec.all_periods and roles.bases.get(v.name) not in names]
+        self.in_differences = [v for v in roles.variables if v.varies and v.label in INSTRUMENT_LABELS]
+        self.in_differences += [] if spec.all_periods else exogenous
+        self.reach = {
+            column: self._reach(column) for column in (*roles.sources, *(v.column for v in self.in_all_periods))
+        }
+
+    def _reach(self, column: int) -> list[range]:
+        """For each period, the span of periods in which its differenced rows' entities have the column."""
+        known, size = ~np.isnan(self.grid.values[column]), len(self.steps)
+        first, end = known.argmax(axis=0), size - known[::-1].argmax(axis=0)
+        return [range(first[rows].min(initial=size), end[rows].max(initial=0)) for rows in self.follows]
 
     def data(self, variables: list[Variable], period: int, differenced: bool) -> Floats:
+        """The variables in one slot, (variables, N)."""
         columns = [variable.column for variable in variables]
-        now = self.grid.values[columns, period]
+        values = self.grid.values[columns, period]
         if differenced:
-            varies = np.array([variable.varies for variable in variables], dtype=bool)[:, None]
-            return np.where(self.follows[period] & varies, now - self.grid.values[columns, self.before[period]], 0)
-        return np.where(self.grid.complete[period], now - self.shift[columns, None], 0)
+            values -= self.grid.values[columns, self.before[period]]
+            values[[not variable.varies for variable in variables]] = 0
+        else:
+            values -= self.shift[columns, None]
+        values[:, ~self.present(period, differenced)] = 0
+        return values
 
-    def factor(self, variables: list[Variable], periods: list[int], differenced: bool) -> tuple[Floats, Floats]:
-        """A factor of the variables over one equation's rows, and their floors."""
-        factor = factor_of(lambda: (self.data(variables, t, differenced) for t in periods), len(variables))
-        return factor, self.grid.noise[[v.column for v in variables]] * np.sqrt(self.grid.complete.sum())
+    def present(self, period: int, differenced: bool) -> Bools:
+        return np.asarray((self.follows if differenced else self.grid.complete)[period])
 
-    def level_instruments(self, variables: list[Variable]) -> Floats:
-        """An orthonormal basis, (instruments, N), of Z1 and the entity means of X1."""
-        trusted = [v for v in variables if v.label in {"z1", "x1", "iv"}]
-        counts = self.grid.complete.sum(axis=0)
-        means = sum(self.data(trusted, period, differenced=False) for period in self.levels) / counts
-        floors = self.grid.noise[[v.column for v in trusted]] * np.sqrt(len(counts))
-        return basis(np.asarray(means).T, floors)[0].T
+    def floors(self, variables: list[Variable]) -> Floats:
+        rows = self.grid.weighted(self.grid.lengths).sum()
+        return np.asarray(self.grid.noise[[variable.column for variable in variables]] * np.sqrt(rows))
 
-    def lags(self, period: int) -> Iterator[tuple[Hashable, int, int]]:
-        """For the differenced equation in one period: each instrument's key, column and period."""
-        spec, distances = self.spec, self.steps[period] - self.steps
-        place = None if spec.collapse else period
-        for column, first in self.roles.sources.items():
-            last = np.inf if spec.max_lags is None else first + spec.max_lags - 1
-            for source in np.flatnonzero((distances >= first) & (distances <= last)).tolist():
-                yield (column, place, int(distances[source])), column, source
-        for variable in self.exogenous if spec.all_periods else ():
-            for source in range(len(distances)):
-                yield (variable.column, place, int(distances[source])), variable.column, source
+    def factor(self, variables: list[Variable], differenced: bool) -> Floats:
+        """A factor of the variables over one equation's rows."""
+        periods = self.differenced if differenced else self.levels
+        return factor_of(
+            lambda: (self.grid.weighted(self.data(variables, t, differenced), 0.5) for t in periods), len(variables)
+        )
 
-    @property
-    def exogenous(self) -> list[Variable]:
-        return [v for v in self.roles.variables if v.varies and v.label in {"x1", "x2", *INSTRUMENT_LABELS}]
+    def mean_basis(self, means: Floats, variables: list[Variable]) -> Floats:
+        """An orthonormal basis, (instruments, N), of the variables' entity means."""
+        grid = self.grid
+        to_basis = basis(grid.weighted(means * np.sqrt(grid.lengths), 0.5).T, self.floors(variables))[1]
+        return np.asarray(to_basis.T @ means)
+
+    def lags(self, period: int) -> Iterator[tuple[int, int, int]]:
+        """For the differenced equation in one period: each instrument's column, period and distance."""
+        depth = np.inf if self.spec.max_lags is None else self.spec.max_lags
+        for column, reach in self.reach.items():
+            sources = np.asarray(reach[period], dtype=np.intp)
+            distances = self.steps[period] - self.steps[sources]
+            if (first := self.roles.sources.get(column)) is not None:
+                valid = (distances >= first) & (distances < first + depth)
+                sources, distances = sources[valid], distances[valid]
+            for source, distance in zip(sources.tolist(), distances.tolist(), strict=True):
+                yield column, source, distance
 
     def check_size(self) -> None:
-        keys, stored = set(), 0
+        """Count the instruments that grow with the periods, without making any."""
+        spec, keys, stored = self.spec, set[Hashable](), 0
         for period in self.differenced:
-            for key, _, _ in self.lags(period):
-                keys.add(key)
-                stored += len(self.grid.entities)
+            in_levels = [(column, None) for column in self.roles.sources if spec.method == "bb"]
+            found = [*((column, distance) for column, _, distance in self.lags(period)), *in_levels]
+            keys.update((key, None if spec.collapse else period) for key in found)
+            stored += len(found) * len(self.grid.entities)
             if len(keys) > limits.INSTRUMENTS or stored > limits.CELLS:
                 size = f"{limits.INSTRUMENTS:,} instruments" if stored <= limits.CELLS else f"{limits.CELLS:,} cells"
+                fixes = ["collapse=True"] * (not spec.collapse) + ["a smaller max_lags="]
+                fixes += ["exog_instruments='differences'"] * bool(self.in_all_periods)
                 raise PanelhxError(
-                    f"An instrument for each lag in each of {len(self.differenced):,} periods passes the limit of "
-                    f"{size}. Use collapse=True, or max_lags=."
+                    f"The lags that instrument {len(self.differenced):,} periods pass the limit of {size}. "
+                    f"Use {', or '.join(fixes)}."
                 )
 
     def stack(self, regressors: list[Variable]) -> Stack:
-        grid, both = self.grid, [self.roles.response, *regressors]
-        numbers: dict[Hashable, int] = {}
-
-        def slot(period: int, differenced: bool, rows: dict[Hashable, Floats]) -> Slot:
-            present = self.follows[period] if differenced else grid.complete[period]
-            values = np.array(list(rows.values())).reshape(len(rows), len(present))
-            values = np.where(present & ~np.isnan(values), values, 0)
-            live = np.asarray(values.any(axis=1))
-            columns = [numbers.setdefault(key, len(numbers)) for key, keep in zip(rows, live, strict=True) if keep]
-            data = self.data(both, period, differenced)
-            return Slot(period, differenced, present, data, np.array(columns, dtype=np.intp), values[live])
-
-        own = [] if self.spec.all_periods else self.exogenous
-        # An orthonormal basis of the differences, or a cubic trend would lose rank in their cross-products.
-        to_basis = basis(*self.factor(own, self.differenced, differenced=True))[1]
-        dummies = [variable for variable in self.roles.variables if variable.label == PERIOD]
-        slots = []
-        for period in self.differenced:
-            rows = {key: grid.values[column, source] for key, column, source in self.lags(period)}
-            standard = [*(to_basis.T @ self.data(own, period, True)), *self.data(dummies, period, True)]
-            slots.append(slot(period, True, rows | dict(enumerate(standard))))
+        both, numbers = [self.roles.response, *regressors], dict[Hashable, int]()
+        slots = [self._slot(t, True, pieces, both, numbers) for t, pieces in self._for_differences()]
         n_differenced = len(numbers)
-        by_entity = self.level_instruments(list(self.roles.variables)) if self.levels else np.zeros((0, 0))
+        slots += [self._slot(t, False, pieces, both, numbers) for t, pieces in self._for_levels()]
+        return Stack(slots, n_differenced, len(numbers))
+
+    def _for_differences(self) -> Iterator[tuple[int, list[Piece]]]:
+        grid, own = self.grid, self.in_differences
+        # An orthonormal basis of the differences, or a cubic trend would lose rank in their cross-products.
+        to_basis = basis(self.factor(own, differenced=True), self.floors(own))[1]
+        noise = grid.noise[[variable.column for variable in own]] @ np.abs(to_basis)
+        for period in self.differenced:
+            pieces = [
+                Piece(
+                    (column, distance) if self.spec.collapse else None, grid.values[column, source], grid.noise[column]
+                )
+                for column, source, distance in self.lags(period)
+            ]
+            pieces += map(Piece, range(len(noise)), to_basis.T @ self.data(own, period, True), noise)
+            # The differenced dummies span the same as a constant in each period.
+            pieces += [Piece(None, grid.values[0, period], grid.noise[0])] * self.has_dummies
+            yield period, pieces
+
+    def _for_levels(self) -> Iterator[tuple[int, list[Piece]]]:
+        if not self.levels:
+            return
+        grid, trusted = self.grid, [variable for variable in self.roles.variables if variable.label in TRUSTED]
+        means = self.mean_basis(sum(self.data(trusted, t, False) for t in self.levels) / grid.lengths, trusted)
+        noise = grid.noise[0] * np.abs(means).max(axis=1)
+        stretch = np.cumsum(~self.follows.any(axis=1))  # numbers the runs of periods that differences link
         for period in self.levels:
-            rows = {("entity", number): values for number, values in enumerate(by_entity)}
+            pieces = [Piece(("mean", place), means[place], noise[place]) for place in range(len(means))]
+            if self.has_dummies:  # only levels can compare the period effects of two runs
+                pieces.append(Piece(("stretch", stretch[period]), grid.values[0, period], grid.noise[0]))
             for column, first in self.roles.sources.items() if self.spec.method == "bb" else ():
-                latest = period if first == 1 else self.before[period]
+                latest = grid.calendar.earlier(first - 1)[period]
                 if latest >= 0 and self.before[latest] >= 0:
                     change = grid.values[column, latest] - grid.values[column, self.before[latest]]
-                    rows["level", column, None if self.spec.collapse else period] = change
-            slots.append(slot(period, False, rows))
-        return Stack(slots, n_differenced, len(numbers))
+                    pieces.append(Piece(("change", column) if self.spec.collapse else None, change, grid.noise[column]))
+            yield period, pieces
+
+    def _slot(
+        self, period: int, differenced: bool, pieces: list[Piece], both: list[Variable], numbers: dict[Hashable, int]
+    ) -> Slot:
+        """Make the slot's own instruments orthonormal, and take them out of those that it shares.
+
+        That leaves the span of all instruments as it was, and so every estimate. But the lags of a persistent
+        variable with a large mean are nearly collinear, and would lose rank in their cross-products.
+        """
+        present, pieces = self.present(period, differenced), sorted(pieces, key=lambda piece: piece.key is not None)
+        values = np.array([piece.values for piece in pieces]).reshape(len(pieces), len(present))
+        values[np.isnan(values) | ~present] = 0
+        factor = factor_of(lambda: [self.grid.weighted(values, 0.5)], len(pieces))
+        floors = np.array([piece.noise for piece in pieces]) * np.sqrt(self.grid.weighted(present).sum())
+        n_own = sum(piece.key is None for piece in pieces)
+        own, to_own = basis(factor[:, :n_own], floors[:n_own])
+        shared = np.vstack([-to_own @ own.T @ factor[:, n_own:], np.eye(len(pieces) - n_own)])
+        left = np.linalg.norm(factor @ shared, axis=0) > floors @ np.abs(shared)
+        mix = np.hstack([np.vstack([to_own, np.zeros((len(pieces) - n_own, own.shape[1]))]), shared[:, left]])
+        keys: list[Hashable] = [(period, differenced, place) for place in range(own.shape[1])]
+        keys += [piece.key for piece, kept in zip(pieces[n_own:], left, strict=True) if kept]
+        columns = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.intp)
+        return Slot(period, differenced, present, self.data(both, period, differenced), columns, mix.T @ values)

@@ -4,56 +4,73 @@ import math
 
 import numpy as np
 
+from panelhx.arrays import Floats
 from panelhx.engine.factor import whitener
-from panelhx.estimators.dynamic import DynamicEstimate, entity_scores, residuals
-from panelhx.inference.covariance import clustered_scores, dynamic_root
+from panelhx.engine.rank import unreached
+from panelhx.engine.solve import solve
+from panelhx.estimators.dynamic import DynamicEstimate, residuals
+from panelhx.inference.covariance import clustered_scores
 from panelhx.inference.dependence import Dependence
-from panelhx.inference.outcome import TestResult, unavailable
-from panelhx.inference.overidentification import difference, j_test
+from panelhx.inference.outcome import TestResult, chi_squared, unavailable
+from panelhx.inference.overidentification import VALID, difference, j_test
 
 
-def hansen(fit: DynamicEstimate, given: Dependence) -> TestResult:
+def score_spread(fit: DynamicEstimate, given: Dependence) -> tuple[Floats, int]:
+    """The clustered covariance of the conditions at the one-step estimate, and how many clusters have rows."""
+    scores, groups = clustered_scores(fit, given), given.clusters[0].of_entity
+    return scores @ scores.T, int(fit.used.sum()) if groups is None else len(np.unique(groups[fit.used]))
+
+
+def hansen(fit: DynamicEstimate, spread: Floats, clusters: int) -> TestResult:
     """The two-step J, whichever step is reported."""
-    scores = clustered_scores(fit, given)
-    return j_test("Hansen", fit.projected[:, 1:], fit.projected[:, 0], whitener(scores @ scores.T), scores.shape[1])
+    return j_test("Hansen", fit.projected[:, 1:], fit.projected[:, 0], whitener(spread), clusters)
 
 
 def sargan(fit: DynamicEstimate) -> TestResult:
-    """The one-step criterion over the noise's variance, for the differenced equation alone.
+    """The one-step criterion over the noise's variance, for the differenced equation fitted alone.
 
     The level equation's one-step weight ignores the entity effect, so its share would not be chi-squared.
     """
-    differenced = np.eye(fit.n_differenced, len(fit.projected)) / math.sqrt(fit.noise_variance(fit.first.params))
-    name = "Sargan" if fit.spec.method == "ab" else "Sargan (differences)"
-    return j_test(name, fit.projected[:, 1:], fit.projected[:, 0], differenced)
+    name, conditions = "Sargan" if fit.spec.method == "ab" else "Sargan (differences)", fit.projected[:, 1:]
+    x, y = conditions[: fit.n_differenced, fit.changing], fit.projected[: fit.n_differenced, 0]
+    if unreached(x, conditions[:, fit.changing])[0]:
+        return unavailable(name, VALID, "the differenced equation alone is not identified")
+    solution, params = solve(x, y), np.zeros(len(fit.regressors))
+    params[fit.changing] = solution.params
+    return chi_squared(name, VALID, solution.misfit / fit.noise_variance(params), len(y) - len(fit.changing))
 
 
-def level_moments_test(fit: DynamicEstimate, given: Dependence) -> TestResult:
+def level_moments_test(fit: DynamicEstimate, spread: Floats, clusters: int) -> TestResult:
     name, null = "Difference in Hansen", "the instruments for the level equation are valid"
     if fit.spec.method == "ab":
         return unavailable(name, null, "ab has no level equation")
-    scores, subset = clustered_scores(fit, given), np.eye(len(fit.projected), fit.n_differenced)
-    return difference(name, null, fit.projected[:, 1:], fit.projected[:, 0], scores @ scores.T, subset, scores.shape[1])
+    subset = np.eye(len(fit.projected), fit.n_differenced)
+    return difference(name, null, fit.projected[:, 1:], fit.projected[:, 0], spread, subset, clusters)
 
 
-def ar_test(fit: DynamicEstimate, given: Dependence, order: int) -> TestResult:
+def ar_test(fit: DynamicEstimate, given: Dependence, spread: Floats, order: int) -> TestResult:
     """Arellano and Bond's equations 8 and 9: w'e over its standard error, w being e lagged `order` periods."""
     name, null = f"AR({order})", f"the differenced errors have no autocorrelation of order {order}"
-    params, earlier = fit.solution.params, fit.grid.calendar.earlier(order)
+    params, calendar = fit.solution.params, fit.grid.calendar
+    earlier = calendar.earlier(min(order, int(calendar.known_steps()[-1]) + 1))
     slots = {slot.period: slot for slot in fit.stack.slots if slot.differenced}
     pairs = [(slot, slots[earlier[period]]) for period, slot in slots.items() if earlier[period] in slots]
     if not any((now.present & before.present).any() for now, before in pairs):
         return unavailable(name, null, f"no entity has differenced residuals {order} apart")
-    products, along = np.zeros((1, len(fit.weights))), np.zeros(len(params))
+    products, along = np.zeros(len(fit.grid.entities)), np.zeros(len(params))
     for now, before in pairs:
         lagged = residuals(before, params)
         products += lagged * residuals(now, params)
-        along += now.data[1:] @ (lagged * fit.weights)
-    sums = clustered_scores(fit, given, products)[0]
-    scores = clustered_scores(fit, given, entity_scores(fit.stack, params))
-    through_params = fit.solution.root @ fit.solution.loading.T @ fit.whiten @ (scores @ sums)
-    variance = sums @ sums - 2 * along @ through_params + np.sum((along @ dynamic_root(fit, given)) ** 2)
-    if variance <= 0:
+        along += now.data[1:] @ fit.grid.weighted(lagged)
+    # w'X (b - beta), to first order, as a combination of the instruments; then each entity's share of it.
+    combination = along @ fit.solution.root @ fit.solution.loading.T @ fit.whiten
+    shares = sum(combination[slot.columns] @ slot.instruments * residuals(slot, params) for slot in fit.stack.slots)
+    sums, shifts = clustered_scores(fit, given, np.array([products, shares]))
+    if given.classical and fit.spec.steps == 2:
+        estimation = np.sum((along @ fit.solution.root) ** 2) * fit.weights.mean()
+    else:
+        estimation = along @ fit.influence @ spread @ fit.influence.T @ along
+    if (variance := sums @ sums - 2 * sums @ shifts + estimation) <= 1e-12 * (sums @ sums):
         return unavailable(name, null, "its estimated variance is not positive")
     stat = float(sums.sum() / math.sqrt(variance))
     return TestResult(name, null, stat, 1, math.erfc(abs(stat) / math.sqrt(2)), "z")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from panelhx.arrays import Floats
 from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import LAGGED, Variable, names_by_block
-from panelhx.errors import PanelhxError, counted
+from panelhx.errors import PanelhxError, counted, listing
 from panelhx.estimators.components import Variance
 from panelhx.estimators.dynamic import DynamicEstimate, residuals
 from panelhx.formula.parser import INSTRUMENT_LABELS
@@ -92,20 +93,13 @@ class DynamicResults(BaseResults):
     def variance(self) -> Variance:
         """The noise's variance from the differenced residuals, and the effect's from those in levels."""
         fit, params = self._fit, self._fit.solution.params
-        complete, weights = fit.grid.complete, fit.weights
-        differences = sum(slot.present @ weights for slot in fit.stack.slots if slot.differenced)
-        noise = sum(residuals(slot, params) ** 2 @ weights for slot in fit.stack.slots if slot.differenced) / (
-            2 * differences
-        )
+        grid, slots = fit.grid, [slot for slot in fit.stack.slots if slot.differenced]
+        squares = sum(residuals(slot, params) ** 2 @ fit.weights for slot in slots)
+        noise = squares / (2 * sum(slot.present @ fit.weights for slot in slots))
         columns = [variable.column for variable in (fit.roles.response, *fit.regressors)]
-        counts = complete.sum(axis=0)
-        means = (
-            np.where(complete, np.tensordot(np.append(1, -params), fit.grid.values[columns], 1), 0).sum(axis=0) / counts
-        )
-        spread = np.average(
-            (means - np.average(means, weights=weights * counts)) ** 2 - noise / counts,
-            weights=weights * counts,
-        )
+        errors = np.tensordot(np.append(1, -params), grid.values[columns] - grid.shift[columns, None, None], 1)
+        means, rows = errors.sum(axis=0, where=grid.complete) / grid.lengths, grid.weighted(grid.lengths)
+        spread = np.average((means - np.average(means, weights=rows)) ** 2 - noise / grid.lengths, weights=rows)
         return Variance(float(noise), max(0.0, float(spread)))
 
     def _own_rows(self, variables: list[Variable]) -> tuple[Floats, pd.Index]:
@@ -156,6 +150,11 @@ class DynamicResults(BaseResults):
         The columns are ``estimate`` and ``std_error``, by the delta method.
         """
         found, bases = self._inference, self._fit.roles.bases
+        if feedback := [name for name in self._fit.roles.feedback if name not in self.dropped]:
+            raise PanelhxError(
+                f"The long run also depends on {listing(feedback)}, which is made from the response but is not a "
+                "plain lag of it. Write the model as y ~ lag(y, 1) + ..., or derive it from params and cov."
+            )
         lagged = np.array([variable.label == LAGGED for variable in found.variables])
         if (pull := 1 - found.params[lagged].sum()) <= 0:
             raise PanelhxError(
@@ -173,9 +172,13 @@ class DynamicResults(BaseResults):
             index=distinct,
         )
 
+    @cached_property
+    def _spread(self) -> tuple[Floats, int]:
+        return dynamic_tests.score_spread(self._fit, self._dependence)
+
     def hansen(self) -> TestResult:
         """The cluster-robust overidentification test: the two-step J, also for a one-step fit."""
-        return dynamic_tests.hansen(self._fit, self._dependence)
+        return dynamic_tests.hansen(self._fit, *self._spread)
 
     def sargan(self) -> TestResult:
         """The overidentification test for homoskedastic noise. Under bb and ht it covers the differenced equation."""
@@ -183,48 +186,44 @@ class DynamicResults(BaseResults):
 
     def difference_test(self) -> TestResult:
         """The difference-in-Hansen test of the level moments of bb or ht."""
-        return dynamic_tests.level_moments_test(self._fit, self._dependence)
+        return dynamic_tests.level_moments_test(self._fit, *self._spread)
 
     def ar_test(self, order: int) -> TestResult:
         """Arellano and Bond's test on the differenced residuals. Order 1 should reject, and order 2 should not."""
-        return dynamic_tests.ar_test(self._fit, self._dependence, whole_number("order", order, 1))
+        return dynamic_tests.ar_test(self._fit, self._dependence, self._spread[0], whole_number("order", order, 1))
 
-    def _tests(self) -> list[TestResult]:
-        return [
-            self.hansen(),
-            self.sargan(),
-            *[self.difference_test()] * (self.method != "ab"),
-            self.ar_test(1),
-            self.ar_test(2),
-        ]
+    @cached_property
+    def _tests(self) -> dict[str, TestResult]:
+        levels = [] if self.method == "ab" else [self.difference_test()]
+        return {test.name: test for test in (self.hansen(), self.sargan(), *levels, self.ar_test(1), self.ar_test(2))}
 
     def _diagnose(self) -> list[str]:
         fit, notes = self._fit, []
         complete, steps = fit.grid.complete, fit.grid.calendar.known_steps()
         spans = steps[len(steps) - 1 - complete[::-1].argmax(axis=0)] - steps[complete.argmax(axis=0)]
-        if gaps := int((spans >= complete.sum(axis=0)).sum()):
+        if gaps := int((spans >= fit.grid.lengths).sum()):
             notes.append(
-                f"{counted(gaps, 'entity has', 'entities have')} gaps in time; no lag or difference spans one."
+                f"{counted(gaps, 'entity has', 'entities have')} gaps in time; no difference is taken across one."
             )
         if self.n_instruments > MANY_INSTRUMENTS * self.n_entities:
             notes.append(
                 f"Many instruments: {self.n_instruments:,} for {self.n_entities:,} entities. That biases the estimates "
-                "and weakens Hansen's test. Use collapse=True or max_lags=."
+                f"and weakens Hansen's test. Use {'' if fit.spec.collapse else 'collapse=True or '}a smaller max_lags=."
             )
         if fit.singular:
             notes.append(
                 "The two-step weight matrix is singular, so a generalised inverse was used. "
                 "Use fewer instruments, or steps=1."
             )
-        if self.ar_test(2).pval < 0.05:
+        if fit.roles.sources and self._tests["AR(2)"].pval < 0.05:
             notes.append(
                 "The AR(2) test rejects: the noise looks autocorrelated, so the second lag is not a valid instrument."
             )
-        return notes + diagnostics.rejection_note(self.hansen())
+        return notes + diagnostics.rejection_note(self._tests["Hansen"])
 
     def _statistics(self) -> dict[str, float | TestResult]:
         counts = {"Observations": self.nobs, "Entities": self.n_entities, "Instruments": self.n_instruments}
-        return {**counts, **{test.name: test for test in self._tests()}}
+        return {**counts, **self._tests}
 
     def _summarise(self) -> Table:
         fit, lengths = self._fit, self._lengths
@@ -241,9 +240,9 @@ class DynamicResults(BaseResults):
             ("Instruments", f"{self.n_instruments:,} for {len(fit.regressors):,} coefficients"),
             ("Covariance", self._inference.label),
         ]
-        closing = summary.outcome_facts([replace(self.wald_test(), name="Wald, slopes"), *self._tests()])
+        closing = summary.outcome_facts([replace(self.wald_test(), name="Wald, slopes"), *self._tests.values()])
         persistence = self.params[self.blocks.get(LAGGED, [])]
-        if len(persistence) and persistence.sum() < 1:
+        if len(persistence) and persistence.sum() < 1 and not fit.roles.feedback:
             effects = [f"{name} {number(b)} ({number(se)})" for name, b, se in self.long_run().itertuples()]
             closing += [("Long run", ", ".join(effects))] * bool(effects)
         sections = summary.coefficient_sections(self.tidy(), summary.HEADINGS)
