@@ -8,11 +8,13 @@ from panelhx.design.blocks import sort_blocks, sort_columns
 from panelhx.design.equation import INTERCEPT
 from panelhx.design.grid import lay_out_grid
 from panelhx.design.instruments import star_labels
-from panelhx.design.lagged import DynamicSpec, assign_roles
+from panelhx.design.lagged import DynamicSpec
+from panelhx.design.roles import assign_roles
 from panelhx.design.sample import code_rows, read_sample
 from panelhx.design.source import in_memory
 from panelhx.errors import FormulaError, PanelhxError, choice
 from panelhx.estimators.dynamic import DYNAMIC_METHODS, estimate_dynamic
+from panelhx.estimators.static import read_method
 from panelhx.estimators.system import SYSTEM_METHODS, estimate_system, share
 from panelhx.formula.parser import parse
 from panelhx.inference.dependence import dependence, whole_number
@@ -21,7 +23,6 @@ from panelhx.options import (
     default_cov,
     opening_remarks,
     read_flag,
-    read_method,
     read_spec,
     read_time_effects,
     requester,
@@ -327,7 +328,8 @@ def fit_dynamic(
     response, *variables = sort_columns(codebook, 0, grid.varies, remarks, grid)
     if any(variable.label == "slopes" for variable in variables):
         raise PanelhxError("slopes: is not available in a dynamic model. Remove it, or use fit.")
-    roles = assign_roles(codebook, response, [INTERCEPT] * codebook.request.formulas[0].intercept + variables, remarks)
+    variables = [INTERCEPT] * codebook.request.formulas[0].intercept + variables
+    roles = assign_roles(codebook, response, variables, remarks, grid)
     fitted = estimate_dynamic(grid, roles, spec)
     remark_on_dropped(dropped_between(roles.regressors, fitted.regressors), spec.method == "ab", remarks)
     results = DynamicResults(fitted, Origin(codebook, grid, remarks, frame), given)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,12 +15,10 @@ from panelhx.design.rows import Request
 from panelhx.errors import PanelhxError, PanelhxWarning, choice, suggestion
 from panelhx.estimators.components import as_mapping
 from panelhx.estimators.oneway import RULES
-from panelhx.estimators.static import METHODS
+from panelhx.estimators.static import METHODS, read_method
 from panelhx.estimators.structure import Spec
 from panelhx.formula.evaluate import code_of
 from panelhx.formula.parser import parse
-
-ALIASES = {"fe": "within", "ols": "pooled", "gls": "re"}
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -38,11 +36,6 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return checked
-
-
-def read_method(method: object, valid: Collection[str]) -> str:
-    name = choice("method", method, [*valid, *(alias for alias, main in ALIASES.items() if main in valid)])
-    return ALIASES.get(name, name)
 
 
 def read_time_effects(time_effects: object, allows_random: bool, where: str) -> str | None:

@@ -50,7 +50,10 @@ def find_index(names: list[str], levels: list[str | None], entity: object, time:
         raise DataError(f"entity and time are both {entity_name!r}. They must be two different columns.")
     if entity_name is not None and time_name is not None:
         return IndexNames(entity_name, time_name)
-    if len(levels) == 2 and (entity_name or time_name) in [None, *levels]:
+    # concat and groupby leave unnamed levels that are not a panel index.
+    usual = [sum(name.lower() in group for name in names) for group in (ENTITY_NAMES, TIME_NAMES)]
+    accidental = None in levels and usual == [1, 1]
+    if len(levels) == 2 and not accidental and (entity_name or time_name) in [None, *levels]:
         first, second = (position if name is None else name for position, name in enumerate(levels))
         swapped = str(first).lower() in TIME_NAMES and str(second).lower() not in TIME_NAMES
         if entity_name == second or time_name == first or (swapped and given == [None, None]):
@@ -122,7 +125,7 @@ def coded(frame: Frame, source: str | int) -> Categories:
 
 def read_calendar(periods: Categories) -> Calendar:
     used = periods.used()
-    return calendar(periods.labels[used], used if periods.declared else None)
+    return calendar(periods.labels[used], used if periods.ordered else None)
 
 
 def read_index(frame: Frame, names: IndexNames, known: Calendar | None = None) -> PanelIndex:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files_typed import check_parts, parquet_parts
+from panelhx.data.files.typed import check_parts, parquet_parts
 from panelhx.data.frame import from_arrow
 from panelhx.data.partitions import running_total
 from panelhx.errors import DataError, optional
@@ -38,6 +38,7 @@ class ParquetStore:
         pa = optional("pyarrow", "files", "Reading Parquet")
         pq = optional("pyarrow.parquet", "files", "Reading Parquet")
         self.path, self.batch_rows, self.n_rows = path, batch_rows, 0
+        part = path
         try:
             self.parts, schemas = parquet_parts(path), []
             for part, keys in self.parts.items():
@@ -47,8 +48,10 @@ class ParquetStore:
                     schema = schema.append(pa.field(name, pa.scalar(keys[name]).type))
                 schemas.append(schema)
             check_parts(path, list(self.parts), [schema.names for schema in schemas])
-        except (DataError, pa.ArrowException, OSError) as error:
-            raise DataError(f"Cannot read {str(path)!r} as Parquet. {error}") from error
+        except DataError as error:
+            raise DataError(f"Cannot read {str(path)!r}. {error}") from None
+        except (pa.ArrowException, OSError) as error:
+            raise DataError(f"Cannot read {str(part)!r} as Parquet ({error}). Write it again.") from error
         self.schemas = schemas
         self.names: list[str] = schemas[0].names
         stored = (schemas[0].pandas_metadata or {}).get("index_columns", [])
@@ -95,9 +98,11 @@ class ParquetStore:
 def _deal(table: Any, entity: str, paths: list[Path]) -> None:
     import pyarrow as pa
 
-    # By value, so that an id hashes alike whether or not its batch has nulls or a dictionary.
+    if pa.types.is_dictionary(kind := table[entity].type):  # or every piece would carry every id
+        table = table.set_column(table.schema.get_field_index(entity), entity, table[entity].cast(kind.value_type))
+    # By value, so that an id hashes alike whether or not its batch has nulls.
     codes, ids = pd.factorize(from_arrow(table[entity]))
-    values = np.asarray(ids.astype(ids.categories.dtype) if isinstance(ids, pd.CategoricalIndex) else ids)
+    values = np.asarray(ids)
     homes = np.append(pd.util.hash_array(values, categorize=False) % np.uint64(len(paths)), np.uint64(0))
     buckets = homes.astype(np.min_scalar_type(len(paths)))[codes]
     table, start = table.take(np.argsort(buckets, kind="stable")), 0

@@ -40,7 +40,7 @@ class Periods:
 
 def _periods(time: str | int, data: pd.DataFrame) -> Periods:
     found = coded(Frame(data), time)
-    return Periods(found.labels[found.used()], found.labels if found.declared else None)
+    return Periods(found.labels[found.used()], found.labels if found.ordered else None)
 
 
 @dataclass(frozen=True)

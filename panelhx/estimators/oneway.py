@@ -14,7 +14,7 @@ from panelhx.design.spaces import ONCE_EACH, Between, Levels, Scale, Space, With
 from panelhx.errors import DataError
 from panelhx.estimators.components import Variance, read_fixed
 from panelhx.estimators.conditions import Regression, regress, stratum
-from panelhx.estimators.identification import require
+from panelhx.estimators.identification import require, shortfall
 from panelhx.estimators.structure import Spec, Structure, WithinStep
 
 RULES = ("swamy-arora", "baltagi-chang", "wallace-hussain", "amemiya", "nerlove", "greene", "hausman-taylor")
@@ -65,6 +65,10 @@ class OneWay(Structure):
         moments = self.moments
         n_entities, n = moments.total(), moments.total(1)
         rule = spec.rule or ("hausman-taylor" if spec.method in HAUSMAN_TAYLOR else "swamy-arora")
+        if spec.method == "mundlak" and not spec.rule and equation.under({"endog"}):
+            # Mundlak's means may use up every instrument of the between regression.
+            lack = shortfall(equation, {"between": self.between}, "between", equation.x, equation.regressors)
+            rule = "hausman-taylor" if lack.count else rule
         corrected = rule in {"swamy-arora", "baltagi-chang"}
         noise = self.within.factor @ step.fit.residual
         noise *= np.sqrt(self.noise_variance(equation, step, step.fit.rank * corrected) / (noise @ noise))

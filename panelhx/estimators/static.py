@@ -1,5 +1,6 @@
 """Every single-equation static estimator: choose strata, weights and instruments, then call the engine."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from panelhx.design.instruments import HAUSMAN_TAYLOR, instruments
 from panelhx.design.spaces import ONCE_EACH, Between, Differences, Levels, Scale, Space, StataInstruments
 from panelhx.engine.rank import independent
 from panelhx.engine.solve import Solution, solve
-from panelhx.errors import DataError, FormulaError
+from panelhx.errors import DataError, FormulaError, choice
 from panelhx.estimators.components import Variance
 from panelhx.estimators.conditions import Conditions, Scores, Stratum, regress, stack, stratum
 from panelhx.estimators.identification import identify, require
@@ -23,6 +24,12 @@ from panelhx.estimators.twoway import TwoWay
 
 LEAST_SQUARES = ("within", "between", "pooled", "fd")
 METHODS = (*HAUSMAN_TAYLOR, *LEAST_SQUARES, "re", "mundlak")
+ALIASES = {"fe": "within", "ols": "pooled", "gls": "re"}
+
+
+def read_method(method: object, valid: Collection[str]) -> str:
+    name = choice("method", method, [*valid, *(alias for alias, main in ALIASES.items() if main in valid)])
+    return ALIASES.get(name, name)
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,8 @@ def estimate(written: Equation, spec: Spec, structure: Structure | None = None) 
         nobs = moments.n_entities
     elif isinstance(differences := spaces.get("differences"), Differences):
         nobs = int(differences.follows.sum())
-    _check_size(written, equation, method, nobs, absorbed)
+    mean_slopes = method == "within" and isinstance(structure, Slopes) and structure.identified.sum() > 1
+    _check_size(written, equation, method, nobs, absorbed, bool(mean_slopes))
     if spaces:
         require(equation, spaces, method)
         strata = {name: stratum(space, instruments(equation, name, method)) for name, space in spaces.items()}
@@ -177,10 +185,8 @@ def _second_step_stratum(
         # Step 2 is unweighted: dividing its instruments by c_i undoes the c_i on the data.
         unweighted = Between(equation.moments, Scale(variance.sigma2_u / variance.sigma2_e, power=-1))
         return stratum(space, structure.second_step(equation, step, "ht").predicted, unweighted)
-    return stratum(
-        space,
-        regress(space, step.fit.residual, step.unseen, instruments(equation, "between", "ht")).predicted,
-    )
+    assert isinstance(structure, Slopes)
+    return stratum(space, structure.predicted(equation, step, space))
 
 
 def _least_squares_variance(written: Equation, spec: Spec, structure: Structure, mean_square: float) -> Variance:
@@ -197,7 +203,9 @@ def _least_squares_variance(written: Equation, spec: Spec, structure: Structure,
     return Variance(mean_square, spread_of_effects(written, step))
 
 
-def _check_size(written: Equation, equation: Equation, method: str, nobs: int, absorbed: int) -> None:
+def _check_size(
+    written: Equation, equation: Equation, method: str, nobs: int, absorbed: int, mean_slopes: bool
+) -> None:
     if not written.regressors:
         raise FormulaError("The formula has no regressors and no intercept. Add one.")
     count = len(equation.regressors)
@@ -208,7 +216,7 @@ def _check_size(written: Equation, equation: Equation, method: str, nobs: int, a
             f"No residual degrees of freedom: {nobs:,} {what} for {len(written.regressors)} coefficients{effects}. "
             "Use more data or fewer regressors."
         )
-    if not count:
+    if not count and not mean_slopes:
         raise DataError(
             f"Nothing is left for method={method!r} to estimate: no regressor varies once transformed. "
             "Add a time-varying regressor, or use method='re' or 'between'."

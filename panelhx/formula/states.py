@@ -88,8 +88,9 @@ def learn(call: Special, args: tuple[Any, ...], kwargs: dict[str, Any], total: T
         inner = given["df"] - given["degree"] - given["include_intercept"]
         ranks = np.linspace(0, 1, max(inner, 0) + 2)[1:-1] * (extent.count - 1)
         below, above = np.split(order_statistics(np.append(np.floor(ranks), np.ceil(ranks)).astype(np.int64), total), 2)
-        options.arguments.update(df=None, knots=list(below + (above - below) * (ranks % 1)))
-    transform(np.linspace(extent.low, extent.high, 50), *options.args[1:], **{**options.kwargs, "_state": state})
+        given.update(df=None, knots=list(below + (above - below) * (ranks % 1)))
+    named = {name: value for name, value in list(given.items())[1:] if not name.startswith("_")}
+    transform(np.linspace(extent.low, extent.high, 50), **named, _state=state)
     return state
 
 

@@ -231,7 +231,7 @@ class BaseResults:
         bounds = self.conf_int()
         columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
         table = pd.DataFrame({**columns, "ci95l": bounds["lower"], "ci95u": bounds["upper"]})
-        return table.set_axis(flat_names(table.index))
+        return table.set_axis([f"[{name[0]}] {name[1]}" if isinstance(name, tuple) else name for name in table.index])
 
     def __maketables_stat__(self, key: str) -> Any:
         aliases = {
@@ -268,7 +268,8 @@ class BaseResults:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"n_entities": "Entities", "method": "Method"}
+        tests = {name: f"{name} p-value" for name, found in self._statistics().items() if isinstance(found, TestResult)}
+        return {"n_entities": "Entities", "method": "Method", **tests}
 
 
 def flat_names(index: Sequence[Any]) -> list[str]:

@@ -26,9 +26,10 @@ from panelhx.inference.periods import between_periods
 from panelhx.results import diagnostics, summary
 from panelhx.results.base import BaseResults, check_level
 from panelhx.results.crosscheck import CrossCheck, cross_check
+from panelhx.results.figures import number
 from panelhx.results.predict import NewRows, as_output, with_effects
 from panelhx.results.rows import OwnRows, by_entity
-from panelhx.results.tables import Table, number
+from panelhx.results.tables import Table
 
 
 class Results(BaseResults):
@@ -377,11 +378,12 @@ class Results(BaseResults):
     def _summarise(self) -> Table:
         fit, moments = self._fit, self._fit.equation.moments
         codebook, stage = self._origin.codebook, self.first_stage()
+        instruments = f"{self.n_instruments:,} for {len(fit.solution.params):,} coefficients"
         facts = [
             ("Formula", self.formula),
             *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
             *[("Observations", f"{self.nobs:,}")] * (self.nobs != moments.n_rows),
-            ("Instruments", f"{self.n_instruments:,} for {len(fit.solution.params):,} coefficients"),
+            *[("Instruments", instruments)] * (self._overidentification is not None),
             ("Covariance", self._inference.label),
         ]
         components = ", ".join(f"{name} = {number(value)}" for name, value in self._components().items())
@@ -399,7 +401,7 @@ class Results(BaseResults):
             "between": self.rsquared_between,
             "overall": self.rsquared_overall,
         }
-        closing.append(("R-squared", ", ".join(f"{name} {value:.4f}" for name, value in shares.items())))
+        closing.append(("R-squared", ", ".join(f"{name} {value:z.4f}" for name, value in shares.items())))
         tests = [replace(self.wald_test(), name="Wald, slopes"), self._overidentification]
         closing += summary.outcome_facts(tests) + summary.stage_facts(stage, list(stage.index))
         headings = summary.TWO_WAY_HEADINGS if fit.spec.two_way else summary.HEADINGS
