@@ -2,16 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
-from panelhx.arrays import Floats
+import numpy as np
+
+from panelhx.arrays import Bools, Floats
 from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import INTERCEPT, Equation, Variable
 from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED, instrument_labels, instruments
-from panelhx.design.spaces import Between, Space, Within
+from panelhx.design.spaces import Space
 from panelhx.engine.rank import independent, unreached
 from panelhx.errors import IdentificationError, PanelhxError, counted, listing
 from panelhx.estimators.conditions import Conditions, stack, stratum
+from panelhx.estimators.slopes import Slopes
 from panelhx.estimators.structure import Structure, WithinStep
+
+VARYING = {
+    "within": " over time within entities",
+    "differences": " over time within entities",
+    "between": " between entities",
+    "periods": " between periods",
+}
+# The label that declares a block uncorrelated with the effect of a stratum, and changes nothing else.
+CLEARED = {
+    "between": {"x2": "x1", "x4": "x3", "z2": "z1", "iv2": "iv"},
+    "periods": {"x3": "x1", "x4": "x2", "w2": "w1"},
+}
 
 
 @dataclass(frozen=True)
@@ -47,20 +63,24 @@ def shortfall(
 
 def require(equation: Equation, spaces: Mapping[str, Space], method: str) -> None:
     """Refuse `endog:` regressors that the excluded instruments do not identify in these strata."""
-    if equation.under({"endog"}):
-        found = shortfall(equation, spaces, method, equation.x, equation.regressors)
-        if found.count:
-            kinds = {
-                "within": " that vary over time",
-                "differences": " that vary over time",
-                "between": " that vary between entities",
-            }
-            excluded = listing(v.name for v in equation.under({"iv", "iv2"})) or "none"
-            raise IdentificationError(
-                f"Not identified: {listing(v.name for v in found.failing)}. Each endog: regressor needs its own "
-                f"excluded instrument, and the model is {found.count} short of ones{kinds.get(next(iter(spaces)), '')} "
-                f"(it has {excluded}). Add instruments under iv: or iv2:, or move regressors out of endog:."
-            )
+    if not equation.under({"endog"}):
+        return
+    found = shortfall(equation, spaces, method, equation.x, equation.regressors)
+    if not found.count:
+        return
+    name, space = next(iter(spaces.items()))
+    excluded = equation.under({"iv", "iv2"})
+    useful = varying_means(equation, space, excluded)
+    idle = [v.name for v in excluded if v.name not in useful]
+    # Swamy and Arora's components run the between regressions on their own; the estimator itself need not.
+    rule = " Under re, variance='hausman-taylor' may not need one." if name in CLEARED else ""
+    raise IdentificationError(
+        f"Not identified: {listing(v.name for v in found.failing)}. Each endog: regressor needs an excluded "
+        f"instrument that varies{VARYING.get(name, '')} and is not a combination of the other columns, and the model "
+        f"lacks {found.count} (it has {listing(useful) or 'none'}"
+        f"{f'; {listing(idle)} cannot serve' if idle else ''}). "
+        f"Add instruments under iv: or iv2:, or move regressors out of endog:.{rule}"
+    )
 
 
 def identify(equation: Equation, structure: Structure, step: WithinStep, method: str) -> str:
@@ -68,6 +88,8 @@ def identify(equation: Equation, structure: Structure, step: WithinStep, method:
     if method not in HAUSMAN_TAYLOR and not equation.under({"endog"}):
         return method
     spaces = structure.spaces(None)
+    if isinstance(structure, Slopes):  # a trend that gave way to the period dummies is still an instrument
+        equation = replace(equation, variables=tuple(dict.fromkeys([*equation.variables, *structure.varying[1:]])))
     for candidate in dict.fromkeys(["ht" if method in HAUSMAN_TAYLOR else method, method]):
         found = shortfall(equation, spaces, candidate, step.unseen, step.owners)
         if not found.count:
@@ -76,30 +98,55 @@ def identify(equation: Equation, structure: Structure, step: WithinStep, method:
 
 
 def explain(equation: Equation, structure: Structure, step: WithinStep, method: str, found: Shortfall) -> str:
+    """Say what fails and what would mend it, for each order condition that is not met."""
+    spaces = structure.spaces(None)
+    unmet = {"between": found}
+    if "periods" in spaces:
+        # What is common to all entities can be identified only between periods.
+        common = ~_alive(spaces["between"], step.unseen)
+        centred = {name: spaces[name] for name in CLEARED}
+        apart = {
+            name: shortfall(equation, centred, method, step.unseen[:, own], list(compress(step.owners, own)))
+            for name, own in (("between", ~common), ("periods", common))
+        }
+        unmet = {name: lack for name, lack in apart.items() if lack.count} or unmet
+    others = ["method='within', which leaves out what it cannot estimate"]
+    if method in HAUSMAN_TAYLOR and not isinstance(structure, Slopes):
+        larger = {"am": ["bms"], "bms": []}.get(method, ["am", "bms"])
+        if other := next((other for other in larger if _identifies(equation, structure, other)), None):
+            others.insert(0, f"method={other!r}, whose extra instruments identify the model as it is")
+    advice = " ".join(_advice(equation, spaces, step, method, name, lack.count) for name, lack in unmet.items())
     names = listing(variable.name for variable in found.failing)
-    over_periods = all(variable.label == "w2" for variable in found.failing)
-    name, across = ("periods", "periods") if over_periods else ("between", "entities")
-    space = structure.spaces(None)[name]
-    trusted = instrument_labels(name, method)
-    useful = varying_means(equation, space, equation.under(trusted & {"x1", "x2", "x3", "iv", "iv2"}))
-    movable = varying_means(equation, space, equation.under({"x2", "x3", "x4"} - trusted))
-    fixes = []
-    if movable:
-        fixes.append(f"move {found.count} of {listing(movable)} to x1:, if uncorrelated with the effect")
-    fixes.append("add an instrument under x1: or iv:")
-    if doubted := [v for v in found.failing if v.label in {"z2", "w2"}]:
-        fixes.append(
-            f"move {listing(v.name for v in doubted)} to {doubted[0].label[0]}1:, if uncorrelated with the effect"
-        )
-    if method in HAUSMAN_TAYLOR and not equation.under({"slopes"}) and not over_periods:
-        larger = [other for other in ("am", "bms") if other != method and _identifies(equation, other)]
-        fixes += [f"use method={other!r}, whose extra instruments identify the model" for other in larger[:1]]
-    fixes.append("use method='within', which leaves out what does not vary")
+    return f"Not identified under {method}: {names}. {advice} Or use {'; or '.join(others)}."
+
+
+def _advice(
+    equation: Equation, spaces: Mapping[str, Space], step: WithinStep, method: str, name: str, count: int
+) -> str:
+    """One stratum's instruments, and the changes of label that were tried and found to help."""
+
+    def lacking(relabelled: Equation) -> int:
+        return shortfall(relabelled, spaces, "ht", step.unseen, step.owners).count
+
+    moves: dict[str, list[str]] = {}
+    if method in HAUSMAN_TAYLOR:
+        now = lacking(equation)
+        for variable in equation.under(CLEARED[name]):
+            if lacking(equation.relabelled(CLEARED[name], [variable])) < now:
+                moves.setdefault(CLEARED[name][variable.label], []).append(variable.name)
+    fixes = [f"move {'one of ' * (len(names) > 1)}{listing(names)} to {label}:" for label, names in moves.items()]
+    trusted = equation.under(instrument_labels(name, method) & {"x1", "x2", "x3", "x4", "iv", "iv2"})
     return (
-        f"Not identified under {method}: {names}. Each such regressor needs an instrument that varies between "
-        f"{across}, and the model is {counted(found.count, 'instrument')} short (it has {listing(useful) or 'none'}; "
-        f"period dummies and columns with a constant mean do not count). To identify it: {'; or '.join(fixes)}."
+        f"The model needs {counted(count, 'more instrument')} varying{VARYING[name]} (it has "
+        f"{listing(varying_means(equation, spaces[name], trusted)) or 'none'}; period dummies and columns with a "
+        f"constant mean do not count). If the variable is uncorrelated with the "
+        f"{'period' if name == 'periods' else 'entity'} effect, {', or '.join([*fixes, 'add a new one under iv:'])}."
     )
+
+
+def _alive(space: Space, loadings: Floats) -> Bools:
+    values, floors = space.of(loadings)
+    return np.asarray(np.linalg.norm(values, axis=0) > floors)
 
 
 def varying_means(equation: Equation, space: Space, variables: list[Variable]) -> list[str]:
@@ -107,12 +154,12 @@ def varying_means(equation: Equation, space: Space, variables: list[Variable]) -
     return [v.name for v in variables if 1 in independent(*space.of(equation.load([INTERCEPT, v])))]
 
 
-def _identifies(equation: Equation, method: str) -> bool:
+def _identifies(equation: Equation, structure: Structure, method: str) -> bool:
     """Whether a method with more instruments would do, where that can be found out."""
     try:
         sample = equation.sample.with_stars([v.column for v in equation.under(STARRED[method]) if v.varies])
     except PanelhxError:
         return False
-    larger = replace(equation, sample=sample)
-    spaces = {"within": Within(sample.moments), "between": Between(sample.moments)}
-    return not shortfall(larger, spaces, method, larger.x, larger.regressors).count
+    equation, structure = replace(equation, sample=sample), type(structure)(sample)
+    step = structure.within_step(equation)
+    return not shortfall(equation, structure.spaces(None), method, step.unseen, step.owners).count

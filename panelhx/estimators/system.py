@@ -1,21 +1,25 @@
 """Systems of equations (Wyhowski 1988, chapter 4): each equation's own conditions, weighted together."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from panelhx.arrays import Floats
 from panelhx.design.equation import Equation
 from panelhx.design.instruments import FREE_OF_ENTITY
 from panelhx.design.panel import Block
-from panelhx.design.spaces import ONCE_EACH, Between, Levels
+from panelhx.design.spaces import ONCE_EACH, Between, Levels, Scale
 from panelhx.engine.factor import root, scaled_whitener
 from panelhx.engine.solve import Solution, solve
-from panelhx.errors import DataError, FormulaError
+from panelhx.errors import DataError, FormulaError, PanelhxError, listing
 from panelhx.estimators.components import SystemVariance, read_fixed
-from panelhx.estimators.conditions import Scores, regress
-from panelhx.estimators.oneway import OneWay
+from panelhx.estimators.conditions import Scores, combine, regress
+from panelhx.estimators.oneway import OneWay, Residuals
 from panelhx.estimators.static import Estimate, estimate, first_step, prune
 from panelhx.estimators.structure import Spec
 
@@ -24,13 +28,49 @@ SYSTEM_METHODS = ("ht", "am", "bms", "re", "within")
 
 @dataclass(frozen=True)
 class JointScores:
+    """The sum of the equations' scores."""
+
     parts: list[Scores]
+    noise: Floats
+    effects: Floats
 
     def by_entity(self, block: Block) -> Floats:
         return np.asarray(sum(part.by_entity(block) for part in self.parts))
 
     def by_row(self, block: Block) -> Floats:
-        return np.asarray(sum(part.by_row(block) for part in self.parts))
+        """The same sum, split so that under the model no two rows are correlated.
+
+        An equation's own transformation whitens its own errors, but leaves them correlated with another
+        equation's on the entity's other rows. So the errors' means are mixed, and the instruments' unmixed.
+        """
+        instruments, errors = (list(side) for side in zip(*self._read("within", block), strict=True))
+        if "between" in self.parts[0].conditions.strata:
+            mean_instruments, mean_errors = (np.array(side) for side in zip(*self._read("between", block), strict=True))
+            mix = self._mix(block.length)
+            mean_errors, mean_instruments = (
+                np.tensordot(mix, mean_errors, 1),
+                np.tensordot(np.linalg.inv(mix).T, mean_instruments, 1),
+            )
+            for j in range(len(self.parts)):
+                instruments[j] += mean_instruments[j]
+                errors[j] += mean_errors[j]
+        return np.asarray(sum(h * block.weighted(e) for h, e in zip(instruments, errors, strict=True)))
+
+    def _read(self, name: str, block: Block) -> Iterator[tuple[Floats, Floats]]:
+        """Each equation's combined instruments and its residuals, in one stratum."""
+        for part in self.parts:
+            own = part.conditions.strata[name]
+            columns, values = own.space.rows(block)
+            onto = own.loadings[columns] @ part.onto[part.conditions.slices[name]]
+            yield np.tensordot(onto.T, values, 1), combine(part.residual[columns], values)
+
+    def _mix(self, length: int) -> Floats:
+        """M that gives the scaled means of an entity's errors the covariance of its deviations, sigma_e."""
+        c = np.array([Scale(ratio)(length) for ratio in self.effects.diagonal() / self.noise.diagonal()])
+        whiten = scaled_whitener(self.noise)
+        values, vectors = np.linalg.eigh(whiten @ ((self.noise + length * self.effects) * np.outer(c, c)) @ whiten.T)
+        change = (vectors * (np.maximum(values, 1e-12) ** -0.5 - 1)) @ vectors.T
+        return np.asarray(np.eye(len(c)) + self.noise @ whiten.T @ change @ whiten)
 
 
 @dataclass(frozen=True)
@@ -49,7 +89,8 @@ class SystemEstimate:
 
     def scores(self, onto: Floats) -> JointScores:
         ends = np.cumsum([len(part.conditions) for part in self.parts])[:-1]
-        return JointScores([part.scores(rows) for part, rows in zip(self.parts, np.split(onto, ends), strict=True)])
+        parts = [part.scores(rows) for part, rows in zip(self.parts, np.split(onto, ends), strict=True)]
+        return JointScores(parts, self.variance.sigma_e.to_numpy(), self.variance.sigma_u.to_numpy())
 
     def reported(self, root: Floats) -> tuple[Floats, Floats]:
         ends = np.cumsum([len(part.solution.params) for part in self.parts])[:-1]
@@ -82,13 +123,14 @@ def share(equations: list[Equation]) -> list[Equation]:
 def estimate_system(names: tuple[str, ...], equations: list[Equation], spec: Spec, three_stage: bool) -> SystemEstimate:
     structure = OneWay(equations[0].sample)
     if spec.fixed:
-        noise, effects = read_fixed(spec.fixed, {"sigma_e": len(names), "sigma_u": len(names)})
+        noise, effects = read_fixed(_in_order(spec.fixed, names), {"sigma_e": len(names), "sigma_u": len(names)})
     else:
-        noise, effects = _components(equations, spec, structure)
-    parts = [
-        estimate(equation, replace(spec, fixed={"sigma2_e": noise[j, j], "sigma2_u": effects[j, j]}), structure)
-        for j, equation in enumerate(equations)
-    ]
+        noise, effects = _components(dict(zip(names, equations, strict=True)), spec, structure, three_stage)
+    parts = []
+    for j, (name, equation) in enumerate(zip(names, equations, strict=True)):
+        own = {"sigma2_e": noise[j, j], "sigma2_u": effects[j, j]}
+        with _naming(name):
+            parts.append(estimate(equation, replace(spec, fixed=own), structure))
     regressors = block_diag(*(part.conditions.projected @ part.equation.x for part in parts))
     response = np.concatenate([part.conditions.projected @ part.equation.y for part in parts])
     spread = np.block([
@@ -102,31 +144,66 @@ def estimate_system(names: tuple[str, ...], equations: list[Equation], spec: Spe
         )
     whiten = scaled_whitener(spread) if three_stage else np.diag(spread.diagonal() ** -0.5)
     solution = solve(regressors, response, whiten)
-    own = np.split(solution.params, np.cumsum([len(part.solution.params) for part in parts])[:-1])
-    parts = [replace(p, solution=replace(p.solution, params=params)) for p, params in zip(parts, own, strict=True)]
+    shares = np.split(solution.params, np.cumsum([len(part.solution.params) for part in parts])[:-1])
+    parts = [replace(p, solution=replace(p.solution, params=params)) for p, params in zip(parts, shares, strict=True)]
     variance = SystemVariance(noise, effects, names)
     return SystemEstimate(names, tuple(parts), spec, three_stage, variance, regressors, response, spread, solution)
 
 
-def _components(equations: list[Equation], spec: Spec, structure: OneWay) -> tuple[Floats, Floats]:
-    moments, noises, totals, leaks = structure.moments, [], [], []
-    for written in equations:
-        if spec.method == "within":
-            residual = estimate(written, spec, structure).residual
-            once = Between(moments, ONCE_EACH)
-            centred = once.factor @ regress(once, residual, np.eye(moments.width, 1)).residual
-            noises.append(structure.within.factor @ residual / np.sqrt(moments.total(1) - moments.total()))
-            totals.append(centred / np.sqrt(moments.total() - moments.unit))
-            leaks.append(0.0)
-            continue
-        equation = prune(written, spec.method, {"levels": Levels(moments)})
-        step, enough = first_step(equation, structure, spec.method)
-        found = structure.residuals(equation, step, spec, enough)
-        noises.append(found.noise)
-        totals.append(found.total)
-        leaks.append(found.leak)
-    noise = np.array(noises) @ np.array(noises).T
-    return noise, _semidefinite(np.array(totals) @ np.array(totals).T - noise * np.sqrt(np.outer(leaks, leaks)))
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except PanelhxError as error:
+        raise type(error)(f"In the equation {name!r}: {error}") from None
+
+
+def _in_order(given: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """Fixed matrices that carry the equations' names are read by them, not by position."""
+    ordered = dict(given)
+    for key, matrix in given.items():
+        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.index, pd.RangeIndex):
+            matrix = matrix.rename(index=str, columns=str)
+            if not set(names) <= set(matrix.index) & set(matrix.columns):
+                raise PanelhxError(
+                    f"{key} is labelled {listing(matrix.index)}, but the equations are {listing(names)}. "
+                    "Relabel it, or pass a plain array in the equations' order."
+                )
+            ordered[key] = matrix.loc[list(names), list(names)]
+    return ordered
+
+
+def _components(
+    equations: Mapping[str, Equation], spec: Spec, structure: OneWay, three_stage: bool
+) -> tuple[Floats, Floats]:
+    """sigma_e and sigma_u: the single-equation formulas, with cross-products in place of squares."""
+    found = []
+    for name, written in equations.items():
+        with _naming(name):
+            if spec.method == "within":
+                found.append(_within_residuals(estimate(written, spec, structure), corrected=not three_stage))
+            else:
+                equation = prune(written, spec.method, {"levels": Levels(structure.moments)})
+                step, enough = first_step(equation, structure, spec.method)
+                found.append(structure.residuals(equation, step, spec, enough))
+    noises, totals = np.array([own.noise for own in found]), np.array([own.total for own in found])
+    noise, leaks = noises @ noises.T, np.sqrt([own.leak for own in found])
+    return noise, _semidefinite(totals @ totals.T - noise * np.outer(leaks, leaks))
+
+
+def _within_residuals(fit: Estimate, corrected: bool) -> Residuals:
+    """The within residuals and the centred fixed effects. `corrected` counts the coefficients, as a single fit does."""
+    moments, structure = fit.equation.moments, fit.structure
+    df = (fit.df_resid if corrected else fit.nobs - fit.absorbed) * moments.total(1) / moments.n_rows
+    # Beside year dummies, only a normalisation says how much of experience is in the effects.
+    step, once = structure.within_step(fit.written), Between(moments, ONCE_EACH)
+    arbitrary = step.unseen[:, [owner.varies for owner in step.owners]]
+    effects = regress(once, fit.residual, np.column_stack([np.eye(moments.width, 1), arbitrary])).residual
+    return Residuals(
+        structure.within.factor @ fit.residual / np.sqrt(df),
+        once.factor @ effects / np.sqrt(moments.total() - moments.unit),
+        0.0,
+    )
 
 
 def _semidefinite(matrix: Floats) -> Floats:

@@ -17,9 +17,11 @@ from panelhx.design.moments import Moments
 from panelhx.design.panel import Block, Panel
 from panelhx.design.sample import Sample
 from panelhx.design.spaces import Between, Scale, Space
-from panelhx.errors import DataError
+from panelhx.engine.rank import independent
+from panelhx.engine.solve import solve
+from panelhx.errors import DataError, counted
 from panelhx.estimators.components import Variance, read_fixed
-from panelhx.estimators.conditions import regress
+from panelhx.estimators.conditions import Conditions, regress, stack, stratum
 from panelhx.estimators.identification import require
 from panelhx.estimators.structure import Spec, Structure, WithinStep
 
@@ -44,7 +46,7 @@ class Common(Space):
     """Values (coordinates, T or 1) that all entities share: the period means, or the grand mean."""
 
     def __init__(self, moments: Moments, columns: Ints, values: Floats, scale: float) -> None:
-        self.columns, self.values = columns, values * scale
+        self.columns, self.values, self.scale = columns, values * scale, scale
         copies = moments.total(1) / values.shape[1]
         super().__init__(moments, columns, self.values.T * np.sqrt(copies), np.sqrt(moments.total(1)) * scale)
 
@@ -103,23 +105,45 @@ class TwoWay(Structure):
         return Variance(noise.item(), entity.item(), period.item())
 
     def estimate(self, equation: Equation, step: WithinStep, spec: Spec, enough: str) -> Variance:
+        """Swamy and Arora's rule gives each stratum its own regression; Hausman and Taylor's starts from b_W."""
         moments, spaces = self.moments, self.spaces(None)
         own_regressions = spec.method not in HAUSMAN_TAYLOR and spec.rule != "hausman-taylor"
         p = self.noise_variance(equation, step, step.fit.rank * own_regressions)
-        counts = {"between": moments.total() / moments.unit, "periods": moments.n_periods}
+        y, x = (equation.y, equation.x) if own_regressions else (self.consistent(equation, step, enough), step.unseen)
+        n_entities = moments.total() / moments.unit
         variances = []
-        for name, count in counts.items():
-            y, x = (equation.y, equation.x) if own_regressions else (step.fit.residual, step.unseen)
+        for name, count, distinct in (
+            ("between", n_entities, moments.n_entities),
+            ("periods", moments.n_periods, moments.n_periods),
+        ):
             if own_regressions:
                 require(equation, {name: spaces[name]}, spec.method)
             fit = regress(spaces[name], y, x, instruments(equation, name, enough))
-            if count - 1 - fit.rank <= 0:
-                fix = "time_effects='fixed'" if name == "periods" else "fewer regressors"
-                raise DataError(
-                    f"{count:,.0f} {'periods' if name == 'periods' else 'entities'} leave no residual degrees of "
-                    f"freedom to estimate their effects' variance beside {fit.rank + 1} coefficients. Use {fix}."
-                )
+            if distinct - 1 <= fit.rank:
+                raise _too_few(name, distinct, own_regressions)
             df = (count - 1 - fit.rank * own_regressions) * moments.unit
             variances.append(max(p, spaces[name].sum_of_squares(fit.residual) / df))
         q, r = variances
-        return Variance(p, (q - p) / moments.n_periods, (r - p) / counts["between"])
+        return Variance(p, (q - p) / moments.n_periods, (r - p) / n_entities)
+
+    def consistent(self, equation: Equation, step: WithinStep, enough: str) -> Floats:
+        """y - X b_W, less its 2SLS fit in Q2 and Q3 together.
+
+        A column such as experience lies in both, and may be identified in only one. Its part must not stay
+        in the other's residual.
+        """
+        spaces = {name: space for name, space in self.spaces(None).items() if name != "overall"}
+        strata = {name: stratum(space, instruments(equation, name, enough)) for name, space in spaces.items()}
+        projected = Conditions(strata).projected
+        x = step.unseen[:, independent(projected @ step.unseen, stack(list(spaces.values()), step.unseen)[1])]
+        return np.asarray(step.fit.residual - x @ solve(projected @ x, projected @ step.fit.residual).params)
+
+
+def _too_few(name: str, count: int, own_regressions: bool) -> DataError:
+    what = counted(count, "period") if name == "periods" else counted(count, "entity", "entities")
+    fixes = ["fewer regressors"] + ["variance='hausman-taylor'"] * own_regressions
+    fixes += ["time_effects='fixed'"] * (name == "periods")
+    return DataError(
+        f"The regressors fit the means of the {what} exactly, which leaves no degrees of freedom for the "
+        f"variance of their effects. Use {', or '.join(fixes)}."
+    )

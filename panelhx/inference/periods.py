@@ -1,31 +1,107 @@
-"""The between-period estimates of a model with random period effects."""
+"""Random period effects: the between-period estimates, and what entity-level covariances cannot see."""
 
 import numpy as np
 import pandas as pd
 
+from panelhx.arrays import Floats
 from panelhx.design.instruments import instruments
-from panelhx.engine.rank import independent
+from panelhx.design.spaces import Space
+from panelhx.engine.rank import independent, null_space
 from panelhx.engine.solve import solve
-from panelhx.errors import PanelhxError
+from panelhx.errors import DataError, PanelhxError
 from panelhx.estimators.conditions import Conditions, regress, stratum
+from panelhx.estimators.identification import require
 from panelhx.estimators.static import Estimate
+from panelhx.estimators.twoway import Common
 
 
 def between_periods(fit: Estimate) -> pd.DataFrame:
-    """The engine on the Q3 stratum: alone under re, else with just enough instruments beside Q1."""
     if not fit.spec.two_way:
-        raise PanelhxError("Between-period estimates need a fit with time_effects='random'.")
+        raise PanelhxError("Between-period estimates need a fit by re, ht, am or bms with time_effects='random'.")
+    names, params, root = _own_regression(fit) if fit.spec.method == "re" else _second_step(fit)
+    return pd.DataFrame({"estimate": params, "std_error": np.linalg.norm(root, axis=1)}, index=names)
+
+
+def _own_regression(fit: Estimate) -> tuple[list[str], Floats, Floats]:
+    """The regression on the T period means (thesis 3.4.14), with its own residual variance."""
+    equation, space = fit.equation, fit.structure.spaces(None)["periods"]
+    require(equation, {"periods": space}, "re")
+    kept = independent(*space.of(equation.x))
+    x, df = equation.x[:, kept], equation.moments.n_periods - 1 - len(kept)
+    if df <= 0:
+        raise DataError(
+            f"The regressors fit the means of the {equation.moments.n_periods} periods exactly. Use fewer regressors."
+        )
+    projected = Conditions({"periods": stratum(space, instruments(equation, "periods", "re"))}).projected
+    solution = solve(projected @ x, projected @ equation.y)
+    mean_square = space.sum_of_squares(equation.y - x @ solution.params) / df
+    return [equation.regressors[place].name for place in kept], solution.params, solution.root * np.sqrt(mean_square)
+
+
+def _second_step(fit: Estimate) -> tuple[list[str], Floats, Floats]:
+    """2SLS of Q3 (y - X b_W) on W (thesis 3.8.4). Just enough instruments beside Q1 make it allow for b_W."""
     equation, strata = fit.equation, fit.conditions.strata
-    periods = strata["periods"].space
-    if fit.spec.method == "re":
-        conditions = Conditions({"periods": strata["periods"]})
-    else:
-        step = fit.structure.within_step(equation)
-        second = regress(periods, step.fit.residual, step.unseen, instruments(equation, "periods", "ht"))
-        conditions = Conditions({"within": strata["within"], "periods": stratum(periods, second.predicted)})
-    kept = independent(conditions.projected @ equation.x, strata["within"].space.of(equation.x)[1])
-    solution = solve(conditions.projected @ equation.x[:, kept], conditions.projected @ equation.y)
-    variables = [equation.regressors[place] for place in kept]
-    errors = np.linalg.norm(solution.root, axis=1) * np.sqrt(fit.noise)
-    table = pd.DataFrame({"estimate": solution.params, "std_error": errors}, index=[v.name for v in variables])
-    return table if fit.spec.method == "re" else table.loc[[v.name for v in variables if v.label in {"w1", "w2"}]]
+    periods, step = strata["periods"].space, fit.structure.within_step(equation)
+    second = regress(periods, step.fit.residual, step.unseen, instruments(equation, "periods", "ht"))
+    within = strata["within"]
+    first = regress(within.space, equation.y, equation.x, instruments(equation, "within", "within"))
+    projected = Conditions(
+        {"within": stratum(within.space, first.predicted), "periods": stratum(periods, second.predicted)}
+    ).projected
+    regressors, x = equation.regressors, equation.x
+    floors = within.space.of(x)[1]
+    kept, null = null_space(projected @ x, floors)
+    solution = solve(projected @ x[:, kept], projected @ equation.y)
+    # The periods alone cannot tell the year from experience.
+    shares = np.abs(null) * floors[:, None]
+    confounded = (shares > 1e-6 * shares.max(axis=0, initial=0)).any(axis=1)
+    rows = [row for row, place in enumerate(kept) if regressors[place].label in {"w1", "w2"} and not confounded[place]]
+    if not rows:
+        raise PanelhxError(
+            f"Under {fit.spec.method} the period means estimate only the coefficients of w1: and w2: columns, and "
+            "here they identify none. For the regression of y's period means on all the others, use method='re'."
+        )
+    root = np.sqrt(fit.noise) * solution.root @ solution.loading.T
+    root[:, projected.shape[0] - second.rank :] *= _weight_correction(fit, periods, _mean_weight(fit))
+    return [regressors[kept[row]].name for row in rows], solution.params[rows], root[rows]
+
+
+def _mean_weight(fit: Estimate) -> float:
+    return fit.equation.moments.total() / fit.equation.moments.n_entities
+
+
+def _from_period_effects(fit: Estimate, space: Space) -> float:
+    """The variance that the period effects give each condition of a stratum."""
+    if not isinstance(space, Common):
+        return 0.0
+    return fit.equation.moments.total() * (fit.variance.sigma2_v or 0) * space.scale**2
+
+
+def _weight_correction(fit: Estimate, space: Space, weight: float) -> float:
+    moments, variance = fit.equation.moments, fit.variance
+    shared = _from_period_effects(fit, space) / variance.sigma2_e
+    return float(np.sqrt(1 - shared / moments.unit + shared / weight))
+
+
+def _by_condition(fit: Estimate, values: list[float]) -> Floats:
+    return np.repeat(values, [part.basis.shape[1] for part in fit.conditions.strata.values()])
+
+
+def weight_correction(fit: Estimate, classical: bool) -> Floats:
+    """A factor for each condition, (l,), which is 1 without weights or random period effects.
+
+    A covariance that takes entities to be independent grows with their weights. The period effects, which
+    all entities share, must not grow with it.
+    """
+    panel = fit.equation.sample.panel
+    if not fit.spec.two_way or panel is None or panel.weights is None:
+        return np.ones(len(fit.conditions))
+    weight = _mean_weight(fit) if classical else float(panel.weights @ panel.weights / panel.weights.sum())
+    return _by_condition(fit, [_weight_correction(fit, part.space, weight) for part in fit.conditions.strata.values()])
+
+
+def period_effects_root(fit: Estimate) -> Floats:
+    """The root, (k, l), of what the period effects add to the covariance. Resampling entities holds them fixed."""
+    variances = _by_condition(fit, [_from_period_effects(fit, part.space) for part in fit.conditions.strata.values()])
+    solution = fit.solution
+    return fit.reported(solution.params, solution.root @ solution.loading.T * np.sqrt(variances))[1]

@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhx.arrays import Floats
+from panelhx.design.equation import find_terms
+from panelhx.design.instruments import HAUSMAN_TAYLOR
+from panelhx.errors import PanelhxError, listing
 from panelhx.estimators.components import SystemVariance
+from panelhx.estimators.static import estimate
 from panelhx.estimators.system import SystemEstimate
-from panelhx.inference.covariance import Inference, infer_system
+from panelhx.inference.anderson_rubin import ConfidenceSet
+from panelhx.inference.covariance import Inference, infer, infer_system
+from panelhx.inference.dependence import Dependence
 from panelhx.inference.hausman import system_contrast
 from panelhx.inference.outcome import TestResult
 from panelhx.inference.overidentification import system_hansen, system_sargan
@@ -18,6 +25,19 @@ from panelhx.results import diagnostics, summary
 from panelhx.results.base import BaseResults, flat_names
 from panelhx.results.static import Results
 from panelhx.results.tables import Table
+
+
+def _splits_entities(given: Dependence) -> bool:
+    if given.kind == "clustered":
+        return any(clusters.of_row is not None for clusters in given.clusters)
+    return given.kind in {"robust", "driscoll-kraay"}
+
+
+def _turned(root: Floats, target: Floats) -> Floats:
+    """The root of the same covariance that lies nearest to `target`."""
+    scale = np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    left, _, right = np.linalg.svd(np.linalg.pinv(root / scale) @ (target / scale), full_matrices=False)
+    return np.asarray(root @ left @ right)
 
 
 class SystemResults(BaseResults):
@@ -36,7 +56,15 @@ class SystemResults(BaseResults):
     _fit: SystemEstimate
 
     def _infer(self) -> Inference:
-        return infer_system(self._fit, self._dependence)
+        fit, given = self._fit, self._dependence
+        found = infer_system(fit, given)
+        if fit.three_stage or not _splits_entities(given):
+            return found
+        # Summed over parts of an entity, joint and separate scores differ a little. Keep each equation's own
+        # covariance, and take only the correlations between equations from the joint one.
+        ends = np.cumsum([len(part.solution.params) for part in fit.parts])[:-1]
+        pairs = zip(fit.parts, np.split(found.root, ends), strict=True)
+        return replace(found, root=np.vstack([_turned(infer(part, given).root, joint) for part, joint in pairs]))
 
     @property
     def _names(self) -> pd.Index:
@@ -133,6 +161,18 @@ class SystemResults(BaseResults):
         """As `Results.first_stage`, indexed by (equation, term)."""
         return self._each(Results.first_stage, axis=0)
 
+    def anderson_rubin(self, term: str | tuple[str, str], level: float = 0.95) -> ConfidenceSet:
+        """As `Results.anderson_rubin`, for ``"[equation]term"``. It uses that equation's instruments alone."""
+        options = {f"[{name}]{own}": (name, own) for name, own in self.first_stage().index}
+        if not options:
+            raise PanelhxError("This system has no instrumented (Z2 or endog:) coefficient.")
+        wanted = "[{}]{}".format(*term) if isinstance(term, tuple) and len(term) == 2 else term
+        name, own = options[find_terms([wanted], options, "an instrumented (Z2 or endog:) coefficient")[0]]
+        # The variance components are estimated again at each value, so the system's must not be held fixed.
+        equation = self._equations[name]
+        alone = estimate(equation._fit.written, replace(self._fit.spec, fixed=None), equation._fit.structure)
+        return Results(alone, self._origin, self._dependence.analytic).anderson_rubin(own, level)
+
     def sargan(self) -> TestResult:
         """The overidentification test of all the equations together: the 3SLS criterion."""
         return system_sargan(self._fit)
@@ -154,13 +194,17 @@ class SystemResults(BaseResults):
         notes = diagnostics.shape_notes(fit.parts[0].equation.sample, self.method)
         for name, part in zip(fit.names, fit.parts, strict=True):
             notes += [f"{name}: {note}" for note in diagnostics.model_notes(replace(part, spec=fit.spec))]
-        effects = np.asarray(self.variance.sigma_u)
-        if (
-            not fit.spec.fixed
-            and effects.diagonal().all()
-            and np.linalg.det(effects / np.sqrt(np.outer(*[effects.diagonal()] * 2))) < 1e-10
-        ):
-            notes.append("The estimate of sigma_u is singular: a negative eigenvalue was set to zero.")
+            trusted = {variable.column for variable in part.equation.under({"iv"})}
+            overruled = [v.name for v in part.equation.under({"x2", "z2", "iv2"}) if v.column in trusted]
+            if overruled and self.method in HAUSMAN_TAYLOR:
+                notes.append(
+                    f"{name}: with shared instruments, {listing(overruled)} must be uncorrelated with this "
+                    "equation's effect too, though its formula does not say so."
+                )
+        effects = self.variance.sigma_u.to_numpy()
+        scale = np.sqrt(effects.diagonal())
+        if not fit.spec.fixed and scale.all() and np.linalg.eigvalsh(effects / np.outer(scale, scale))[0] < 1e-10:
+            notes.append("The estimate of sigma_u is singular: some combination of the effects is given no variance.")
         return (
             notes
             + diagnostics.rejection_note(self._overidentification)

@@ -1,0 +1,369 @@
+"""Random period effects: chapter 3 of Wyhowski (1988)."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import textbook_iv as textbook
+from numpy.testing import assert_allclose
+from scipy import stats
+from textbook_iv import basis, formula, residuals, same, two_stage
+
+from panelhx import DataError, PanelhxError, PanelhxWarning, fit, hausman
+
+BLOCKS = ("x1", "x2", "x3", "x4", "z1", "z2", "w1", "w2")
+MODEL = {"y": "y"} | {label: [f"v{label}"] for label in BLOCKS}
+ENDOGENOUS = MODEL | {"y": "y_endog", "endog": ["k"], "iv": ["c"], "iv2": ["d"]}
+FORMULA = formula(MODEL)
+TERMS = ["Intercept", *textbook.names(MODEL, *BLOCKS)]
+METHODS = ["re", "ht", "am", "bms"]
+COMPONENTS = {"sigma2_e": 1.0, "sigma2_u": 2.0, "sigma2_v": 0.5}
+
+
+def draw(entities, periods, seed):
+    """Every coefficient is 1, and every block is correlated with just the effects that its label allows."""
+    rng = np.random.default_rng(seed)
+
+    def noise():
+        return rng.normal(size=(entities, periods))
+
+    z, w = rng.normal(size=(8, entities, 1)), rng.normal(size=(8, periods))
+    e, u, v = noise(), z[0] * COMPONENTS["sigma2_u"] ** 0.5, w[0] * COMPONENTS["sigma2_v"] ** 0.5
+    values = {
+        "vx1": noise() + z[1] + w[1], "vx2": noise() + z[6] + u + w[2],
+        "vx3": noise() + z[2] + w[6] + v, "vx4": noise() + z[7] + u + w[7] + v,
+        "vz1": z[3], "vz2": z[1] + z[2] + u + z[4], "vw1": w[3], "vw2": 1.5 * (w[1] + w[2]) + 2 * v + w[4],
+    }  # fmt: skip
+    y = 1 + sum(values.values()) + u + v + e
+    c, d = noise() + z[5] + w[5], noise() + u + rng.normal(size=periods)
+    k = c + d + e + noise()
+    values |= {"y": y, "y_endog": y + k, "k": k, "c": c, "d": d}
+    values |= {"id": np.arange(entities)[:, None], "t": np.arange(periods)}
+    return pd.DataFrame({name: np.broadcast_to(value, e.shape).ravel() for name, value in values.items()})
+
+
+def fit_random(text, data, method="ht", **options):
+    return fit(text, data, method, time_effects="random", **options)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return draw(20, 14, seed=0)
+
+
+@pytest.fixture(scope="module")
+def long():
+    # More entities than BMS has instruments.
+    return draw(150, 25, seed=1)
+
+
+class Dense:
+    """Thesis 3.5.17, with the components of section 3.7 or 3.8."""
+
+    def __init__(self, data, model, method, rule=None, intercept=True):
+        def of(*labels):
+            return textbook.columns(data, model, *labels)
+
+        n, entities, periods = len(data), data["id"].nunique(), data["t"].nunique()
+        q4 = np.full((n, n), 1 / n)
+        q2, q3 = same(data["id"]) / periods - q4, same(data["t"]) / entities - q4
+        q1 = np.eye(n) - q2 - q3 - q4
+        y, x = data[model["y"]].to_numpy(), of("x1", "x2", "x3", "x4", "endog")
+        self.terms = ["Intercept"] * intercept + textbook.names(model, *textbook.REGRESSORS)
+        r = np.column_stack([np.ones((n, int(intercept))), of(*textbook.REGRESSORS)])
+        exogenous = of(*BLOCKS, "iv", "iv2")
+        h1 = basis(q1 @ exogenous)
+        h2 = basis(q2 @ (exogenous if method == "re" else of("x1", "x3", "z1", "iv")))
+        h3 = basis(q3 @ (exogenous if method == "re" else of("x1", "x2", "w1", "iv", "iv2")))
+        b_within, _, within_bread = two_stage(q1 @ y, q1 @ x, h1)
+        u, z, w = y - x @ b_within, of("z1", "z2"), of("w1", "w2")
+        if method == "re" and rule is None:
+            z, w = np.column_stack([x, z]), np.column_stack([x, w])
+            p = u @ q1 @ u / ((entities - 1) * (periods - 1) - x.shape[1])
+            q = np.sum(residuals(q2 @ y, q2 @ z, h2) ** 2) / (entities - 1 - z.shape[1])
+            s = np.sum(residuals(q3 @ y, q3 @ w, h3) ** 2) / (periods - 1 - w.shape[1])
+        else:
+            p = u @ q1 @ u / ((entities - 1) * (periods - 1))
+            q = np.sum(residuals(q2 @ u, q2 @ z, h2) ** 2) / (entities - 1)
+            s = np.sum(residuals(q3 @ u, q3 @ w, h3) ** 2) / (periods - 1)
+            # Thesis 3.8.4, whose error has a part from b_W.
+            self.period_params, predicted, bread = two_stage(q3 @ u, q3 @ w, h3)
+            through = bread @ predicted.T @ x
+            self.period_cov = s * bread + p * through @ within_bread @ through.T
+        self.components = [p, (q - p) / periods, (s - p) / entities]
+        errors = p * np.eye(n) + self.components[1] * same(data["id"]) + self.components[2] * same(data["t"])
+        values, vectors = np.linalg.eigh(errors / p)
+        transform = vectors / np.sqrt(values) @ vectors.T
+        starred = {"am": ("x1", "x3", "iv"), "bms": ("x1", "x3", "iv", "x2", "x4", "iv2")}.get(method)
+        extra = [textbook.stars(data, q1 @ of(*starred))] if starred else []
+        self.h = basis(h1, h2, h3, np.ones(n), *extra)
+        self.params, self.predicted, self.bread = two_stage(transform @ y, transform @ r, self.h)
+        self.e = transform @ (y - r @ self.params)
+        self.gls = np.linalg.solve(r.T @ np.linalg.solve(errors, r), r.T @ np.linalg.solve(errors, y))
+
+
+def components(res):
+    return [getattr(res.variance, name) for name in COMPONENTS]
+
+
+@pytest.mark.parametrize(
+    ("method", "rule", "model", "intercept"),
+    [
+        *((method, None, model, True) for method in METHODS for model in (MODEL, ENDOGENOUS)),
+        ("re", "hausman-taylor", MODEL, True),
+        ("re", None, MODEL, False),
+        ("ht", None, MODEL, False),
+    ],
+)
+def test_equals_the_dense_formula(data, method, rule, model, intercept):
+    if method in ("am", "bms"):  # so few periods that the extra instruments do not span all the entities
+        data = draw(45, 6, seed=2)
+    dense = Dense(data, model, method, rule, intercept)
+    res = fit_random(formula(model, intercept), data, method, variance=rule)
+    (n, k), e, bread = dense.predicted.shape, dense.e, dense.bread
+    assert_allclose(components(res), dense.components, rtol=1e-9)
+    assert_allclose(res.params[dense.terms], dense.params, rtol=1e-8)
+    assert res.n_instruments == dense.h.shape[1]
+    assert res.sargan().stat == pytest.approx(np.sum((dense.h.T @ e) ** 2) / (e @ e / n))
+
+    def check(cov, *args, **options):
+        assert_allclose(res.with_cov(*args, **options).cov.loc[dense.terms, dense.terms], cov, rtol=1e-6, atol=1e-12)
+
+    scores = dense.predicted * e[:, None] @ bread
+    check(dense.components[0] * bread, "gls")
+    check(e @ e / (n - k) * bread, "unadjusted")
+    check(scores.T @ scores * n / (n - k), "robust")
+    for column in ("id", "t"):
+        count = data[column].nunique()
+        check(textbook.sandwich(scores, data[column]) * count / (count - 1) * (n - 1) / (n - k), cluster=column)
+
+
+def test_re_is_gls(data):
+    assert_allclose(fit_random(FORMULA, data, "re").params[TERMS], Dense(data, MODEL, "re").gls, rtol=1e-9)
+
+
+def test_ht_with_nothing_correlated_is_re(data):
+    text = "y ~ 1 | x1: vx1 + vx2 | z1: vz1 | w1: vw1"
+    assert_allclose(fit_random(text, data).params, fit_random(text, data, "re", variance="hausman-taylor").params)
+
+
+def test_hansen_equals_the_dense_formula(data):
+    dense, res = Dense(data, MODEL, "ht"), fit_random(FORMULA, data)
+    spread = textbook.sandwich(dense.h * dense.e[:, None], data["id"])
+    whiten = np.linalg.inv(np.linalg.cholesky(spread)) @ dense.h.T
+    expected = np.linalg.lstsq(whiten @ dense.predicted, whiten @ dense.e, rcond=None)[1][0]
+    assert (res.hansen().stat, res.hansen().df) == (pytest.approx(expected), 2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_hausman_contrasts_with_two_way_within(long, method):
+    res = fit_random(FORMULA, long, method, cov_type="gls")
+    within = fit("y ~ vx1 + vx2 + vx3 + vx4", long, "within", time_effects="fixed")
+    shared = ["vx1", "vx2", "vx3", "vx4"]
+    gap = (within.params - res.params)[shared]
+    difference = (within.cov * res.variance.sigma2_e / within.variance.sigma2_e - res.cov).loc[shared, shared]
+    assert res.hausman().df == (2 if method == "ht" else 4)
+    assert res.hausman().stat == pytest.approx(gap @ np.linalg.pinv(difference, rcond=1e-9) @ gap)
+    assert res.hausman(scale="own").df == res.with_cov("clustered").hausman().df == res.hausman().df
+
+
+def test_hausman_of_two_fits(long):
+    text = "y ~ 1 | x1: vx1 | x2: vx2 | x3: vx3"
+    within, res = fit_random(text, long, "within"), fit_random(text, long)
+    assert hausman(within, res).stat == pytest.approx(res.hausman().stat)
+
+
+def test_within_sweeps_out_period_effects_of_either_kind(data):
+    text = "y ~ vx1 + vx2"
+    assert fit_random(text, data, "within").params.equals(fit(text, data, "within", time_effects="fixed").params)
+
+
+def test_between_periods_under_re_is_the_regression_on_period_means(grunfeld):
+    # Here the estimate of sigma2_v is floored, which must not touch these standard errors.
+    means = grunfeld.groupby("year").mean()
+    x = np.column_stack([np.ones(len(means)), means[["value", "capital"]]])
+    params, ssr = np.linalg.lstsq(x, means["inv"], rcond=None)[:2]
+    errors = np.sqrt(ssr / (len(x) - 3) * np.linalg.inv(x.T @ x).diagonal())
+    res = fit_random("inv ~ value + capital", grunfeld, "re")
+    assert_allclose(res.between_periods(), np.column_stack([params, errors])[1:])
+    assert res.variance.sigma2_v == 0
+    assert any("sigma2_v was negative" in note for note in res.notes)
+
+
+@pytest.mark.parametrize("model", [MODEL, ENDOGENOUS])
+def test_between_periods_under_ht_is_the_second_step(data, model):
+    dense, table = Dense(data, model, "ht"), fit_random(formula(model), data).between_periods()
+    assert list(table.index) == ["vw1", "vw2"]
+    assert_allclose(table["estimate"], dense.period_params)
+    assert_allclose(table["std_error"], np.sqrt(dense.period_cov.diagonal()))
+
+
+def test_between_periods_says_when_there_are_none(data):
+    with pytest.raises(PanelhxError, match="time_effects='random'"):
+        fit("y ~ vx1", data).between_periods()
+    with pytest.raises(PanelhxError, match="w1: and w2:"):
+        fit_random("y ~ vx1", data).between_periods()
+
+
+def test_between_periods_leaves_out_a_trend_that_it_cannot_tell_from_age(long):
+    aged = long.assign(age=long["vz1"] + long["t"])
+    res = fit_random("y ~ 1 | x1: vx1 + age | w1: t + vw1", aged)
+    assert "t" in res.params
+    assert list(res.between_periods().index) == ["vw1"]
+
+
+def test_first_stages_use_one_row_for_each_entity_or_period(long):
+    stage = fit_random(FORMULA, long).first_stage()
+    for term, by, included, excluded in (("vz2", "id", "vz1", ["vx1", "vx3"]), ("vw2", "t", "vw1", ["vx1", "vx2"])):
+        means = long.groupby(by).mean().assign(one=1.0)
+        short, full = (
+            np.linalg.lstsq(means[["one", included, *more]], means[term], rcond=None)[1][0] for more in ([], excluded)
+        )
+        assert stage.loc[term, "f"] == pytest.approx((short - full) / 2 / (full / (len(means) - 4)))
+
+
+def test_an_endog_column_has_the_first_stage_of_the_stratum_that_it_varies_in(long):
+    expected = fit_random(FORMULA, long).first_stage()
+    for label in ("z2", "w2"):
+        res = fit_random(FORMULA.replace(f"{label}:", "endog:"), long)
+        assert_allclose(res.first_stage().loc[expected.index], expected)
+
+
+def test_anderson_rubin_for_a_common_regressor(long):
+    found = fit_random(FORMULA, long).anderson_rubin("vw2")
+    assert 1 in found
+    for edge in found.intervals[0]:
+        held = long.assign(y=long["y"] - edge * long["vw2"])
+        assert fit_random(formula(MODEL | {"w2": []}), held).sargan().pval == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("label", "other"), [("x2", "z2: vz2"), ("x3", "w2: vw2")])
+def test_age_identified_in_one_stratum_does_not_inflate_the_other_variance(label, other):
+    """Age is a birth date plus a trend, so within cannot see it, and vx1 is needed for the other column."""
+    data = draw(400, 100, seed=3).eval("age = 5 * vz1 + t / 5")
+    data["y"] -= data[[name for name in TERMS[1:] if name not in ("vx1", other[4:])]].sum(axis=1)
+    text = f"y ~ 1 | x1: vx1 | {label}: age | {other}"
+    res, shifted = fit_random(text, data), fit_random(text, data.eval("y = y + 10 * age"))
+    assert_allclose(components(shifted), components(res))
+    assert_allclose(components(res), list(COMPONENTS.values()), rtol=0.5)
+    assert shifted.params["age"] == pytest.approx(res.params["age"] + 10)
+
+
+def test_blocks_follow_the_data(data):
+    assert fit_random(FORMULA, data).blocks == {label: [f"v{label}"] for label in BLOCKS} | {"z1": ["Intercept", "vz1"]}
+    with pytest.warns(PanelhxWarning, match="vw2 to W2"):
+        res = fit_random("y ~ vx4 + vw2 | x1: vx1", data)
+    assert (res.blocks["x4"], res.blocks["w2"]) == (["vx4"], ["vw2"])
+    with pytest.raises(DataError, match="'vx1' is under w1:, but differs between entities"):
+        fit_random("y ~ vx2 | w1: vx1", data)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_order_units_and_centring_do_not_matter(long, method):
+    res = fit_random(FORMULA, long, method, cov_type="clustered")
+    moved = long.sample(frac=1, random_state=0).eval("vw2 = vw2 * 1e9 \n vx1 = vx1 * 1e-9 \n y = y * 1e3")
+    moved[["vx3", "vz2", "vw1"]] += 1e7
+    other = fit_random(formula(dict(reversed(MODEL.items()))), moved, method, cov_type="clustered")
+    assert_allclose(other.tstats[TERMS[1:]], res.tstats[TERMS[1:]], rtol=1e-6)
+    assert_allclose(components(other), np.multiply(components(res), 1e6), rtol=1e-6)
+    assert other.sargan().df == res.sargan().df
+    ratios = [table["estimate"] / table["std_error"] for table in (other.between_periods(), res.between_periods())]
+    assert_allclose(ratios[0].sort_index(), ratios[1].sort_index(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_weights_are_copies(long, method):
+    weighted = long.assign(w=1 + long["id"] % 3)
+    copies = pd.concat([weighted[weighted["w"] > j].eval(f"id = id + {1000 * j}") for j in range(3)])
+    res, expected = fit_random(FORMULA, weighted, method, weights="w"), fit_random(FORMULA, copies, method)
+    assert_allclose(res.params, expected.params, rtol=1e-8)
+    assert_allclose(components(res), components(expected), rtol=1e-8)
+
+
+@pytest.mark.parametrize("cov_type", ["clustered", "robust", "gls"])
+@pytest.mark.parametrize("weight", [1e-3, 1e3])
+def test_equal_weights_of_any_size_leave_the_standard_errors_about_the_same(long, weight, cov_type):
+    res = fit_random(FORMULA, long.assign(w=weight), weights="w", cov_type=cov_type)
+    plain = fit_random(FORMULA, long, cov_type=cov_type)
+    assert_allclose(res.std_errors, plain.std_errors, rtol=0.05)
+    assert_allclose(res.between_periods(), plain.between_periods(), rtol=1e-3)
+
+
+def test_bootstrap_allows_for_the_period_effects(long):
+    res = fit_random(FORMULA, long)
+    assert_allclose(res.with_cov("bootstrap", draws=100).std_errors, res.std_errors, rtol=0.25)
+
+
+def test_fixed_components(data):
+    res = fit_random(FORMULA, data)
+    assert_allclose(fit_random(FORMULA, data, variance=res.variance).params, res.params)
+    assert components(fit_random(FORMULA, data, variance=COMPONENTS)) == list(COMPONENTS.values())
+    with pytest.raises(PanelhxError, match="sigma2_v"):
+        fit_random(FORMULA, data, variance={"sigma2_e": 1, "sigma2_u": 1})
+
+
+def test_predictions_and_best_linear_predictors(data):
+    res = fit_random(FORMULA, data)
+    fitted = data.assign(Intercept=1)[res.params.index] @ res.params
+    se2, su2, sv2 = components(res)
+    errors = se2 * np.eye(len(data)) + su2 * same(data["id"]) + sv2 * same(data["t"])
+    effects = su2 * same(data["id"]) @ np.linalg.solve(errors, data["y"] - fitted)
+    assert_allclose(res.predict(data), fitted)
+    assert_allclose(res.estimated_effects, effects)
+    assert_allclose(res.predict(data, effects=True), fitted + effects)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_summary_and_pickle(long, method):
+    res = fit_random(FORMULA, long, method)
+    text = str(res.summary)
+    assert all(part in text for part in ("random period effects", "sigma2_v", "Sargan", *TERMS))
+    again = pickle.loads(pickle.dumps(res))
+    assert str(again.summary) == text
+    assert again.between_periods().equals(res.between_periods())
+
+
+def test_few_periods_get_a_note(data, long):
+    assert any("Few periods (14)" in note for note in fit_random(FORMULA, data).notes)
+    assert not any("Few periods" in note for note in fit_random(FORMULA, long).notes)
+
+
+def test_what_does_not_suit_is_refused(data):
+    for unbalanced in (data.iloc[1:], data.assign(vx1=data["vx1"].mask(data.index == 3)), data.eval("t = t + id")):
+        with pytest.raises(DataError, match=r"balanced panel.*time_effects='fixed'"):
+            fit_random(FORMULA, unbalanced)
+    with pytest.raises(DataError, match="more than one period"):
+        fit_random(FORMULA, data.query("t == 0"))
+    with pytest.raises(DataError, match=r"5 periods.*variance='hausman-taylor'.*time_effects='fixed'"):
+        fit_random(FORMULA, data.query("t < 5"), "re")
+    assert fit_random(FORMULA, data.query("t < 5"), "re", variance="hausman-taylor").nobs == 100
+    with pytest.raises(DataError, match=r"14 periods.*time_effects='fixed'"):
+        fit_random("y ~ vx4 | w1: C(t)", data)
+    with pytest.raises(DataError, match=r"3 entities.*fewer regressors"):
+        fit_random(FORMULA, data.query("id < 3"))
+    with pytest.raises(PanelhxError, match="not available under method='pooled'"):
+        fit_random(FORMULA, data, "pooled")
+
+
+def test_simulation_recovers_the_truth_with_honest_errors():
+    fits = [fit_random(FORMULA, draw(100, 60, seed)) for seed in range(100)]
+    estimates = [res.params for res in fits]
+    textbook.assert_honest(estimates, [res.std_errors for res in fits], 1)
+    textbook.assert_honest(estimates, [res.with_cov("clustered").std_errors for res in fits], 1)
+    assert_allclose(np.mean([components(res) for res in fits], axis=0), list(COMPONENTS.values()), rtol=0.08)
+    assert stats.kstest([res.sargan().pval for res in fits], "uniform").pvalue > 0.01
+
+
+def test_every_instrument_set_is_consistent_where_gls_is_biased():
+    data = draw(2000, 25, seed=0)
+    for method in ("ht", "am", "bms"):
+        res = fit_random(FORMULA, data, method)
+        assert ((res.params - 1) / res.std_errors).abs().max() < 3
+    gls = fit_random(FORMULA, data, "re")
+    assert ((gls.params - 1) / gls.std_errors)[["vx2", "vx4", "vz2"]].min() > 6
+    # The bias from the period effect shows with many periods.
+    data = draw(25, 2000, seed=0)
+    res, gls = fit_random(FORMULA, data), fit_random(FORMULA, data, "re")
+    assert ((res.params - 1) / res.std_errors).abs().max() < 3
+    assert ((gls.params - 1) / gls.std_errors)[["vx3", "vx4", "vw2"]].min() > 6
