@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from panelhx.arrays import Floats, Ints
+from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import Variable
 from panelhx.design.panel import Panel
 from panelhx.design.sample import not_in_batches
@@ -16,6 +17,7 @@ from panelhx.estimators.static import LEAST_SQUARES, Estimate, estimate
 from panelhx.estimators.system import SystemEstimate, estimate_system
 from panelhx.inference.bootstrap import bootstrap
 from panelhx.inference.dependence import Dependence, Scorer, bandwidth_of, entity_products, meat
+from panelhx.inference.periods import period_effects_root, weight_correction
 
 FEW_CLUSTERS = 30
 FEW_PERIODS = 20
@@ -36,11 +38,6 @@ class Inference:
 def infer(fit: Estimate, given: Dependence) -> Inference:
     solution, sample = fit.solution, fit.equation.sample
     label, count, notes = _describe(given, fit)
-    if fit.spec.two_way and not (given.classical or given.across_entities):
-        notes.append(
-            f"cov_type={given.kind!r} here takes entities as independent, but they share the random period effect: "
-            "the standard errors are too small for whatever moves with time. Cluster on the entity and the period."
-        )
     if given.kind == "bootstrap":
         variables, params, _ = coefficients(fit, solution.root)
 
@@ -50,14 +47,19 @@ def infer(fit: Estimate, given: Dependence) -> Inference:
 
         spread, failures = bootstrap(refit, len(params), sample.rows("The bootstrap").entities, given)
         notes += failures
+        if fit.spec.two_way:  # every draw has the same period effects
+            spread = np.hstack([spread, period_effects_root(fit)])
     else:
-        if given.classical:
+        if given.classical or not len(solution.params):  # within may have only mean slopes
             spread = solution.root * np.sqrt(fit.noise if given.kind == "gls" else fit.ssr / fit.df_resid)
+            if fit.spec.two_way:
+                spread = spread @ solution.loading.T * weight_correction(fit, classical=True)
         else:
             middle = score_covariance(fit, given, solution.loading) * inflation(fit, given, len(solution.params))
             spread = solution.root @ _root_of(middle, fit.reported(solution.params, solution.root)[1], notes)
-        groups = given.clusters[0].of_entity if given.kind == "clustered" else None
-        variables, params, spread = coefficients(fit, spread, groups)
+        whole = [c for c in given.clusters if c.of_row is None and given.kind == "clustered"]
+        groups, alone = whole[0].of_entity if whole else None, len(whole) == len(given.clusters) == 1
+        variables, params, spread = coefficients(fit, spread, groups, clustered=alone)
     df = fit.df_resid if count is None else min(fit.df_resid, count - 1)
     return Inference(variables, params, spread, label, df if fit.spec.method in LEAST_SQUARES else None, notes)
 
@@ -70,6 +72,8 @@ def score_covariance(fit: Estimate, given: Dependence, onto: Floats, explained: 
             raise not_in_batches(f"cov_type={given.kind!r}" if not given.by_entity else "This cluster-robust test")
         count = sample.moments.n_entities
         return np.asarray(count / (count - 1) * onto.T @ fit.score_products @ onto)
+    if not given.across_entities:
+        onto = onto * weight_correction(fit, classical=False)[:, None]
     return _meat(fit.scores(onto, explained), fit, sample.panel, given)
 
 
@@ -123,11 +127,9 @@ def _describe(given: Dependence, fit: Estimate) -> tuple[str, int | None, list[s
     panel = fit.equation.sample.panel
     if given.kind == "driscoll-kraay" and panel is not None:
         few = f"Driscoll-Kraay errors rest on {len(panel.calendar)} periods; with few, they are too small."
-        return (
-            f"Driscoll-Kraay, bandwidth {bandwidth_of(given, panel)}",
-            None,
-            [few] * (len(panel.calendar) < FEW_PERIODS),
-        )
+        dummies = "Driscoll-Kraay errors say nothing about the period dummies, each of which rests on one period."
+        notes = [few] * (len(panel.calendar) < FEW_PERIODS) + [dummies] * bool(fit.equation.under({PERIOD}))
+        return f"Driscoll-Kraay, bandwidth {bandwidth_of(given, panel)}", None, notes
     counts = [fit.equation.moments.n_entities if panel is None else c.count(panel, fit.used) for c in given.clusters]
     return _label(given, counts)
 
@@ -178,8 +180,7 @@ def infer_dynamic(fit: DynamicEstimate, given: Dependence) -> Inference:
         given = replace(given, kind="clustered")
     if given.kind == "driscoll-kraay" or len(given.clusters) > 1 or given.clusters[0].of_row is not None:
         raise PanelhxError("A dynamic model clusters by entity, or by one column that is constant within entities.")
-    scores = clustered_scores(fit, given)
-    label, _, notes = _label(given, [scores.shape[1]])
+    label, _, notes = _label(given, [fit.n_clusters(given.clusters[0].of_entity)])
     if given.kind == "bootstrap":
 
         def refit(copies: Ints) -> Floats:
@@ -208,6 +209,6 @@ def clustered_scores(fit: DynamicEstimate, given: Dependence, scores: Floats | N
 
 def dynamic_root(fit: DynamicEstimate, given: Dependence) -> Floats:
     if not given.classical:
-        return np.asarray(compress((fit.influence @ clustered_scores(fit, given)).T).T)
+        return np.asarray(compress(clustered_scores(fit, given, fit.influence @ fit.scores).T).T)
     scale = fit.weights.mean() if fit.spec.steps == 2 else fit.noise_variance(fit.solution.params)
     return np.asarray(fit.solution.root * np.sqrt(scale))

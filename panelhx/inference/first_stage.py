@@ -41,6 +41,9 @@ def first_stage(fit: Estimate) -> pd.DataFrame:
     for name, space, count in strata:
         trusted = instrument_labels(name, method) | ({"z1", "z2"} if name == "periods" else set())
         doubted = [place for place, owner in enumerate(step.owners) if owner.label not in trusted]
+        if fit.spec.two_way:  # an endog: column belongs to the stratum in which it varies
+            values, floors = structure.spaces(None)[name].of(step.unseen)
+            doubted = [place for place in doubted if np.linalg.norm(values[:, place]) > floors[place]]
         if method in HAUSMAN_TAYLOR or endog:
             included = np.hstack([np.delete(step.unseen, doubted, axis=1), equation.load(equation.under({PERIOD}))])
             owners, chosen = [step.owners[place] for place in doubted], instruments(equation, name, method)

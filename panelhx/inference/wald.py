@@ -37,7 +37,8 @@ def read_constraints(text: str, spellings: Mapping[str, int], size: int) -> tupl
     rows = []
     for constraint in re.split(r"[,;](?![^(\[]*[)\]])", code):
         try:
-            sides = [_linear(ast.parse(side, mode="eval").body, size) for side in re.split("==?", constraint)]
+            with np.errstate(over="raise"):
+                sides = [_linear(ast.parse(side, mode="eval").body, size) for side in re.split("==?", constraint)]
         except (SyntaxError, ValueError, RecursionError, ArithmeticError):
             unknown = re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^=+\-*/,]*", constraint)
             if unknown:

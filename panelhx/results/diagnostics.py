@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from panelhx.design.blocks import Remarks
@@ -74,14 +73,18 @@ def model_notes(fit: Estimate) -> list[str]:
         )
     if isinstance(fit.structure, Slopes):
         names = listing(variable.name for variable in fit.structure.varying[1:])
-        if spec.method == "within":
-            notes.append(f"The mean slope on {names} is that of the entities that identify their own.")
-        else:
+        spread = fit.structure.spread(variance)
+        if names and spec.method == "within":
+            notes.append("A mean slope is that of the entities that identify their own, and needs two of them.")
+        elif names:
             notes.append(f"Each entity's intercept and slopes are assumed to be uncorrelated with {names}.")
-            delta = fit.structure.ratio(variance)
-            scale = np.sqrt(np.maximum(delta.diagonal(), 1e-300))
-            if not spec.fixed and np.linalg.eigvalsh(delta / scale / scale[:, None])[0] < 1e-8:
-                notes.append("The estimate of delta is singular: a negative variance was set to zero.")
+        if not spread.identified:
+            notes.append(
+                f"There is too little change in {names} within entities to identify all of delta. The "
+                "coefficients are unaffected, but delta and any predicted slopes are one choice among many."
+            )
+        elif spread.singular:
+            notes.append("The estimate of delta is singular: a negative variance was set to zero.")
     between = fit.conditions.strata["between"].basis.shape[1] if spec.method in STARRED else 0
     if between > max(MANY_INSTRUMENTS * moments.n_entities, sum(not v.varies for v in fit.equation.regressors)):
         fewer = {"bms": " Compare with am and ht.", "am": " Compare with ht."}.get(spec.method, "")
