@@ -1,1 +1,310 @@
-"""Plots. They need the ``plot`` extra."""
+"""Plots, under the ``plot`` extra. Each draws on ``ax``, or else on a new figure, and returns the Axes.
+
+Colours and fonts come from the matplotlib style in force.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from panelhx.design.equation import find_terms
+from panelhx.errors import PanelhxError, listing, optional
+from panelhx.inference.anderson_rubin import ConfidenceSet
+from panelhx.results.base import check_level
+from panelhx.results.design import Design
+from panelhx.results.models import read_models, terms_of
+from panelhx.results.static import Results
+from panelhx.results.tables import visible
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["anderson_rubin", "coefficients", "effects", "sensitivity", "variation"]
+
+# Users' names are text, whatever dollar signs and underscores they hold.
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
+_MARKERS = "osD^vPX"
+# The most rows that each get a label.
+_LABELLED = 32
+
+
+def coefficients(
+    results: Any, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """Coefficients with their confidence intervals, across models.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        As for `compare`: results from panelhx or linearmodels.
+    terms : str or list of str, optional
+        By default all but the intercept and period dummies. With one term, each model gets its own row.
+    level : float
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit, plot
+    >>> fits = [fit("lwage ~ exp | ed | x1: wks + south", datasets.load("wages"), m) for m in ("re", "ht")]
+    >>> plot.coefficients(fits, "ed").get_xlabel()
+    'Coefficient on ed, with 95% interval'
+    """
+    models = read_models(results, level)
+    known = terms_of(models)
+    if terms is None:
+        hidden = {"Intercept", *(dummy for model in models for dummy in model.dummies)}
+        terms = [term for term in known if term not in hidden] or known
+    wanted = terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not (chosen := find_terms(wanted, known, "a coefficient of these results")):
+        raise PanelhxError("terms is empty. Name a coefficient, or leave it out.")
+    tables, interval = [model.tidy.reindex(chosen) for model in models], f"with {100 * level:g}% interval"
+    names = [model.name for model in models]
+    if len(chosen) == 1:
+        ax, table = _axes(ax, len(models), names), pd.concat(tables)
+        _intervals(ax, table, np.arange(len(models)), color="C0")
+        for row in np.flatnonzero(table["estimate"].isna()).tolist():
+            ax.text(0.5, row, "not estimated", transform=ax.get_yaxis_transform(), ha="center", va="center", alpha=0.6)
+        _label_rows(ax, names)
+        ax.set_xlabel(f"Coefficient on {visible(chosen[0])}, {interval}", **_PLAIN)
+    else:
+        ax, handles = _axes(ax, len(chosen) * max(1, 0.4 * len(models)), chosen), []
+        for place, table in enumerate(tables):
+            rows = np.arange(len(chosen)) + 0.7 * ((place + 0.5) / len(models) - 0.5)
+            handles.append(_intervals(ax, table, rows, color=f"C{place}", marker=_MARKERS[place % len(_MARKERS)]))
+        _label_rows(ax, chosen)
+        _legend(ax, handles, names)
+        ax.set_xlabel(f"Coefficient, {interval}", **_PLAIN)
+    ax.axvline(0, **_GUIDE)
+    return ax
+
+
+def sensitivity(
+    table: pd.DataFrame, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """A Z2 estimate under each choice of X1, in order of size, coloured by the overidentification test.
+
+    Up to 32 choices are named. The axis leaves out the far ends of the widest intervals, and with more
+    choices the most extreme estimates, which the other axis's label counts.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `panelhx.sensitivity` returns, or some of its rows.
+    term : str, optional
+        The Z2 column, if there are several.
+    level : float
+        Of the intervals. The test rejects when its p-value is under ``1 - level``.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from panelhx import datasets, plot, sensitivity
+    >>> table = sensitivity("lwage ~ exp + wks + south | ed", datasets.load("wages"))
+    >>> len(plot.sensitivity(table).get_yticks())
+    7
+    """
+    from scipy.special import ndtri
+
+    _check_table(table, {"x1", "term", "estimate", "std_error", "overid_pval", "as_written"}, "panelhx.sensitivity")
+    names = list(table["term"].unique())
+    if term is None and len(names) > 1:
+        raise PanelhxError(f"The table has several Z2 columns: {listing(names)}. Choose one with term=.")
+    term = names[0] if term is None else find_terms([term], names, "a Z2 column of the table")[0]
+    table = table[table["term"] == term].sort_values("estimate")
+    margin = ndtri((1 + check_level(level)) / 2) * table["std_error"]
+    table = table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
+    rows, few, size = np.arange(len(table)), len(table) <= _LABELLED, 1 - level
+    ax = _axes(ax, len(table) + 1, table["x1"]) if few else _axes(ax, 12)
+    kinds = {
+        "not testable": (table["overid_pval"].isna(), "0.55", "D"),
+        f"rejected at {100 * size:.3g}%": (table["overid_pval"] < size, "C1", "s"),
+        "not rejected": (table["overid_pval"] >= size, "C0", "o"),
+    }
+    handles = {
+        label: _intervals(ax, table[among], rows[among], thin=not few, color=colour, marker=marker)
+        for label, (among, colour, marker) in kinds.items()
+        if among.any()
+    }
+    if (own := table["as_written"].to_numpy(bool)).any():
+        ring: dict[str, Any] = {"markersize": 11, "fillstyle": "none", "color": ax.xaxis.label.get_color()}
+        handles["as written"] = ax.plot(table["estimate"][own], rows[own], "o", **ring)[0]
+    # One weakly identified choice would otherwise squeeze the rest into a line.
+    shown = [*table["estimate"].quantile([0, 1] if few else [0.02, 0.98]), *table["estimate"][own]]
+    reach = 2 * margin.median()
+    low, high = max(min(shown) - reach, table["lower"].min()), min(max(shown) + reach, table["upper"].max())
+    ax.axvline(0, **_GUIDE)
+    low, high = ax.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
+    if few:
+        _label_rows(ax, [x1 or "(none)" for x1 in table["x1"]])
+        ax.set_ylabel("X1")
+    else:
+        outside = int((~table["estimate"].between(low, high)).sum())
+        ax.set(yticks=[], ylim=(1.02 * len(table), -0.02 * len(table)))
+        ax.set_ylabel(f"{len(table):,} choices of X1" + f" ({outside:,} off the scale)" * bool(outside))
+    ax.set_xlabel(f"Coefficient on {visible(term)}, with {100 * level:g}% interval", **_PLAIN)
+    _legend(ax, list(handles.values()), list(handles))
+    return ax
+
+
+def anderson_rubin(confidence_set: ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
+    """The p-value of the Anderson-Rubin test at each value of a coefficient, with the confidence set shaded.
+
+    Parameters
+    ----------
+    confidence_set
+        What `Results.anderson_rubin` returns.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit, plot
+    >>> res = fit("lwage ~ exp | ed | x1: occ + smsa", datasets.load("wages"))
+    >>> plot.anderson_rubin(res.anderson_rubin("ed")).get_xlabel()
+    'Coefficient on ed'
+    """
+    if not isinstance(confidence_set, ConfidenceSet):
+        raise _expected("the set that res.anderson_rubin(term) returns", confidence_set)
+    curve, intervals, ax = confidence_set.curve, confidence_set.intervals, _axes(ax)
+    # The curve runs out to a million standard errors. Show its middle, and every edge of the set.
+    edges = [edge for interval in intervals for edge in interval if np.isfinite(edge)]
+    shown = [*curve["value"].quantile([0.15, 0.85]), *edges]
+    low, high = min(shown) - 0.15 * np.ptp(shown), max(shown) + 0.15 * np.ptp(shown)
+    size, name = 1 - confidence_set.level, f"{100 * confidence_set.level:g}% set"
+    ax.plot(curve["value"], curve["pval"], color="C0")
+    handles: dict[str, Any] = {f"p = {size:.3g}": ax.axhline(size, linestyle="--", **_GUIDE)}
+    for start, end in intervals:
+        label = name if np.isfinite(intervals).all() else f"{name} (unbounded)"
+        handles[label] = ax.axvspan(max(start, low), min(end, high), color="C0", alpha=0.15, linewidth=0)
+    if not intervals:
+        ax.text(0.5, 0.75, f"The {name} is empty", transform=ax.transAxes, ha="center", **_PLAIN)
+    top = max(1.05 * curve["pval"].max(), 2 * size)
+    ax.set(xlim=(low, high), ylim=(-0.02 * top, top), ylabel="Anderson-Rubin p-value")
+    ax.set_xlabel(f"Coefficient on {visible(confidence_set.term)}", **_PLAIN)
+    _legend(ax, list(handles.values()), list(handles))
+    return ax
+
+
+def variation(design: Design | pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """The share of each variable's variance that lies within entities, and between them.
+
+    Parameters
+    ----------
+    design : Design or DataFrame
+        What `build_design` returns, or its table `Design.variation`.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from panelhx import build_design, datasets, plot
+    >>> ax = plot.variation(build_design("lwage ~ exp | ed | x1: wks", datasets.load("wages")))
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['lwage (response)', 'wks (X1)', 'exp (X2)', 'ed (Z2)']
+    """
+    table = design.variation() if isinstance(design, Design) else design
+    _check_table(table, {"within_share", "block"}, "build_design(...).variation()")
+    ax, rows, within = _axes(ax, len(table), table.index), np.arange(len(table)), 100 * table["within_share"].to_numpy()
+    bars = [ax.barh(rows, within, 0.7, color="C0"), ax.barh(rows, 100 - within, 0.7, within, color="0.5", alpha=0.3)]
+    blocks = [block.upper() if len(block) == 2 and block[1].isdigit() else block for block in table["block"]]
+    _label_rows(ax, [f"{name} ({block})" for name, block in zip(table.index, blocks, strict=True)])
+    ax.set_xlim(0, 100)
+    ax.set_xlabel("Share of the variance, %", **_PLAIN)
+    _legend(ax, bars, ["within entities", "between entities"])
+    return ax
+
+
+def effects(results: Results, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The entity effects, or each entity's own slope: a histogram, or for up to 32 entities a named dot each.
+
+    Parameters
+    ----------
+    results : Results
+    term : str, optional
+        A ``slopes:`` column, to show its slopes instead of the effects. Entities that do not identify theirs
+        are left out.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from panelhx import datasets, fit, plot
+    >>> res = fit("inv ~ capital | slopes: value", datasets.load("grunfeld"), "within")
+    >>> plot.effects(res, "value").get_xlabel()
+    'Slope on value'
+    """
+    if not isinstance(results, Results):
+        raise _expected("a result of fit", results)
+    if results.method in {"pooled", "between", "fd"}:
+        raise PanelhxError(f"method={results.method!r} estimates no entity effects. Use within, re or ht.")
+    if term is None:
+        values, label, centre = results.entity_effects, "Entity effect", None
+    else:
+        slopes = results.entity_slopes
+        term = find_terms([term], slopes.columns, "a slopes: column")[0]
+        values, label, centre = slopes[term], f"Slope on {visible(term)}", results.params.get(term)
+    known = values.dropna().sort_values()
+    if known.empty:
+        raise PanelhxError(f"No entity identifies its own slope on {term!r}. Use method='re' or 'ht' to predict them.")
+    if len(known) <= _LABELLED:
+        ax = _axes(ax, len(known), known.index)
+        ax.plot(known.to_numpy(), np.arange(len(known)), "o", color="C0")
+        _label_rows(ax, known.index)
+        ax.set_ylabel(visible(str(known.index.name or "Entity")), **_PLAIN)
+    else:
+        ax = _axes(ax)
+        ax.hist(known.to_numpy(), bins=min(60, int(1.5 * len(known) ** 0.5)), color="C0")
+        ax.set_ylabel("Entities")
+    if centre is not None:
+        _legend(ax, [ax.axvline(centre, color="C1", linestyle="--")], ["mean slope"])
+    if len(known) < len(values):
+        label += f" ({len(known):,} of {len(values):,} entities identify theirs)"
+    ax.set_xlabel(label, **_PLAIN)
+    return ax
+
+
+def _axes(ax: "Axes | None", rows: float = 8, names: Iterable[object] = ()) -> "Axes":
+    """The user's axes, or a new figure with room for its rows and their names."""
+    if ax is not None:
+        if not isinstance(ax, optional("matplotlib.axes", "plot", "Plotting").Axes):
+            raise _expected("one matplotlib Axes for ax=", ax)
+        return cast("Axes", ax)
+    longest = max((len(str(name)) for name in names), default=0)
+    size = max(6.4, 4.4 + 0.085 * longest), min(1.1 + 0.27 * rows, 40)
+    new: Axes = optional("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=size, layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def _intervals(ax: "Axes", table: pd.DataFrame, rows: Any, color: str, marker: str = "o", thin: bool = False) -> Any:
+    ax.hlines(rows, table["lower"], table["upper"], color=color, linewidth=0.6 if thin else 1.5, alpha=1 - 0.65 * thin)
+    return ax.plot(table["estimate"].to_numpy(), rows, marker, color=color, markersize=3 if thin else 5)[0]
+
+
+def _label_rows(ax: "Axes", names: Iterable[object]) -> None:
+    labels = [visible(str(name)) for name in names]
+    ax.set_yticks(range(len(labels)), labels, **_PLAIN)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def _legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Above the axes, where it hides nothing. The labels go in last, or one that starts with _ would be dropped."""
+    columns = max(1, min(len(labels), 6, 64 // (max(map(len, labels)) + 2)))
+    legend = ax.legend(
+        handles, ["-"] * len(labels), loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False,
+        borderaxespad=0, handletextpad=0.4, columnspacing=1, handlelength=1.4, fontsize="small",
+    )  # fmt: skip
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=visible(label), **_PLAIN)
+
+
+def _check_table(table: object, columns: set[str], source: str) -> None:
+    if not isinstance(table, pd.DataFrame) or not columns <= set(table.columns):
+        raise _expected(f"the table from {source}, with all its columns", table)
+    if table.empty:
+        raise PanelhxError("The table has no rows, so there is nothing to plot. Keep at least one.")
+
+
+def _expected(what: str, found: object) -> PanelhxError:
+    return PanelhxError(f"Expected {what}, but got a {type(found).__name__}.")

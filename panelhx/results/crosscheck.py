@@ -1,31 +1,24 @@
-"""The same model refitted in linearmodels, as a check from outside."""
+"""Our numbers beside those of linearmodels, with the reason for any difference."""
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelhx import limits
+from panelhx.arrays import Floats
 from panelhx.design.panel import Panel
-from panelhx.errors import PanelhxError, listing
-from panelhx.estimators.oneway import OneWay
-from panelhx.estimators.static import Estimate
-from panelhx.inference.covariance import Inference
-from panelhx.inference.dependence import Dependence, bandwidth_of
-from panelhx.results.rows import OwnRows, raw_columns, transformed
+from panelhx.errors import PanelhxError, counted, listing
+from panelhx.estimators.static import Estimate, estimate
+from panelhx.inference.covariance import Inference, infer
+from panelhx.inference.dependence import Dependence
+from panelhx.results.figures import alike, number
+from panelhx.results.refit import Refit, refit
 from panelhx.results.tables import Section, Table
 
-DIRECT = {
-    "within": "PanelOLS",
-    "re": "RandomEffects",
-    "mundlak": "RandomEffects",
-    "between": "BetweenOLS",
-    "pooled": "PooledOLS",
-    "fd": "FirstDifferenceOLS",
-}
 AGREE = 1e-7
+UNEXPLAINED = "No convention that we know of explains this."
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,133 +38,144 @@ def cross_check(fit: Estimate, found: Inference, given: Dependence) -> CrossChec
         raise PanelhxError(
             "linearmodels would need an instrument matrix of over 2 GB. Compare on a sample of the entities."
         )
-    obstacle = _obstacle(fit, panel)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            peer = _explicit(fit, panel, given) if obstacle else _direct(fit, panel, given)
-    except (ValueError, ZeroDivisionError, np.linalg.LinAlgError) as error:
-        raise PanelhxError(
-            f"linearmodels could not fit this model: {error} Centring and rescaling may help."
-        ) from error
-    names = [variable.name for variable in found.variables]
-    ours = {"estimate": found.params, "std_error": np.linalg.norm(found.root, axis=1)}
-    theirs = {"estimate": peer.params.reindex(names), "std_error": peer.std_errors.reindex(names)}
-    table = pd.DataFrame(index=names)
-    for name in ours:
-        table[name], table[f"{name}_linearmodels"], table[f"{name}_difference"] = (
-            ours[name],
-            theirs[name],
-            ours[name] - theirs[name],
-        )
-    model = "IV2SLS" if obstacle else DIRECT[fit.spec.method]
+            peer = refit(fit, panel, given)
+            their_params, their_errors = peer.numbers()
+            notes = _verdicts(fit, found, given, panel, peer)
+    except (ValueError, ZeroDivisionError) as error:
+        raise PanelhxError(f"linearmodels could not fit this model, so there is nothing to compare: {error}") from error
+    names, shared = [variable.name for variable in found.variables], len(their_params)
+    errors = np.linalg.norm(found.root, axis=1)
+    table = pd.DataFrame(index=pd.Index(names, name="term"))
+    for name, ours, theirs in (("estimate", found.params, their_params), ("std_error", errors, their_errors)):
+        table[name] = ours
+        table[f"{name}_linearmodels"] = np.append(theirs, [np.nan] * (len(names) - shared))
+        table[f"{name}_difference"] = table[name] - table[f"{name}_linearmodels"]
+    notes += [f"linearmodels has no estimate of the mean slope on {listing(names[shared:])}."] * (len(names) > shared)
     taken = "the rows used and the coding of the columns"
-    if obstacle:
-        taken += f"; and, since {obstacle}, the transformed data and the instruments"
+    if peer.obstacle:
+        taken += f"; and, since {peer.obstacle}, the transformed data and the instruments"
         taken += ", with the variance components in them" * (len(fit.conditions.strata) > 1)
-    if left_out := list(table.index[table["estimate_linearmodels"].isna()]):
-        taken += f". It has no estimate of {listing(left_out)}"
-    notes = [
-        *_verdict(table.dropna(), fit, given, model),
-        f"Taken from this fit, and so not checked: {taken}.",
-    ]
-    rows = [
-        [
-            name,
-            *("" if np.isnan(v) else f"{v:.1e}" if place % 3 == 2 else f"{v:.6g}" for place, v in enumerate(row)),
-        ]
-        for name, row in zip(names, table.to_numpy(), strict=True)
-    ]
-    header = ["", "Estimate", "linearmodels", "Diff.", "Std. err.", "linearmodels", "Diff."]
-    title = f"panelhx {fit.spec.method} against linearmodels {model}"
-    return CrossCheck(title=title, header=header, sections=[Section("", rows)], notes=notes, _numbers=table)
+    return CrossCheck(
+        title=f"panelhx {fit.spec.method} against linearmodels {peer.name}",
+        header=["", "Estimate", "linearmodels", "Diff.", "Std. err.", "linearmodels", "Diff."],
+        sections=[Section("", [_row(*row) for row in table.itertuples()])],
+        notes=[*notes, f"Taken from this fit, and so not checked: {taken}."],
+        _numbers=table,
+    )
 
 
-def _obstacle(fit: Estimate, panel: Panel) -> str | None:
-    """Why no panel estimator of linearmodels is this model, if none is."""
-    method, spec = fit.spec.method, fit.spec
-    if method not in DIRECT or fit.equation.under({"endog", "iv", "iv2"}) or not isinstance(fit.structure, OneWay):
-        return "linearmodels has no such panel estimator"
-    if method == "fd" and not fit.equation.regressors[0].column:
-        return "its FirstDifferenceOLS takes no trend"
-    if method == "fd" and (np.diff(panel.calendar.known_steps()) > 1).any():
-        return "it would difference across a period that no entity has"
-    if method in {"re", "mundlak"} and (
-        spec.fixed or spec.rule not in {None, "swamy-arora"} or not fit.equation.centred
-    ):
-        return "its RandomEffects estimates the variance components another way"
-    if panel.weights is not None and method in {"re", "mundlak", "between", "fd"}:
-        return "it gives weights another meaning here"
-    return None
+def _row(name: str, *numbers: float) -> list[str]:
+    cells, error = [name], numbers[3]
+    for ours, theirs, difference in (numbers[:3], numbers[3:]):
+        rounding = abs(difference) < 1e-10 * max(abs(ours), error)
+        cells += [*alike([ours, theirs], error / 100, 6), "0" if rounding else f"{difference:.1e}".replace("nan", "")]
+    return cells
 
 
-def _options(given: Dependence, panel: Panel, rows: Any, index: pd.Index, by_period: bool) -> dict[str, Any]:
-    if given.kind == "driscoll-kraay" and by_period:
-        return {"cov_type": "kernel", "bandwidth": bandwidth_of(given, panel)}
-    if given.analytic.kind == "clustered":
-        groups = np.column_stack([pd.factorize(clusters.rows(panel)[rows])[0] for clusters in given.clusters])
-        return {"cov_type": "clustered", "clusters": pd.DataFrame(groups, index=index)}
-    return {"cov_type": "unadjusted" if given.classical else "robust"}
+def _tolerance(peer: Refit) -> float:
+    """What rounding can cost linearmodels, which inverts the regressors' cross-products."""
+    scaled = peer.regressors / np.linalg.norm(peer.regressors, axis=0)
+    return max(AGREE, 10 * float(np.finfo(float).eps * np.linalg.cond(scaled) ** 2))
 
 
-def _direct(fit: Estimate, panel: Panel, given: Dependence) -> Any:
+def _agreement(what: str, gap: float) -> str:
+    if gap < AGREE:
+        return f"The {what} agree to {'10 digits or more' if gap < 1e-10 else f'{int(-np.log10(gap))} digits'}."
+    return (
+        f"The {what} differ by up to {gap:.1e} of their size. The regressors are so nearly collinear that rounding "
+        "in their cross-products can do that: centre them and compare again."
+    )
+
+
+def _gap(found: Inference, theirs: Floats) -> float:
+    """The largest relative difference in a coefficient. One near zero is judged by its standard error."""
+    size = np.maximum(np.abs(found.params), np.linalg.norm(found.root, axis=1))[: len(theirs)]
+    return float(np.max(np.abs(found.params[: len(theirs)] - theirs) / size))
+
+
+def _verdicts(fit: Estimate, found: Inference, given: Dependence, panel: Panel, peer: Refit) -> list[str]:
+    theirs = peer.numbers()[0]
+    if (gap := _gap(found, theirs)) < _tolerance(peer):
+        return [_agreement("coefficients", gap), _errors_verdict(fit, found, given, panel, peer)]
+    if peer.name == "RandomEffects" and _counts_every_column(fit, peer):
+        again = estimate(fit.written, replace(fit.spec, fixed=peer.components()))
+        inferred = infer(again, given.analytic)
+        if _gap(inferred, theirs) < _tolerance(peer):
+            values = " and ".join(f"{name} = {number(value, 6)}" for name, value in peer.components().items())
+            return [
+                f"The coefficients differ by up to {gap:.1e} of their size, as linearmodels has {values}. Before "
+                "7.1 it takes a degree of freedom for every column, where we count the rank of the within and "
+                "between regressions. With its components we get its coefficients, and the next note uses them.",
+                _errors_verdict(again, inferred, given, panel, peer),
+            ]
+    return [f"The coefficients DIFFER, by up to {gap:.1e} of their size. {UNEXPLAINED}"]
+
+
+def _errors_verdict(fit: Estimate, found: Inference, given: Dependence, panel: Panel, peer: Refit) -> str:
+    """A convention of scale is named only if applying it to their numbers gives ours."""
+    theirs = peer.numbers()[1]
+    ours = np.linalg.norm(found.root, axis=1)[: len(theirs)]
+    if given.kind == "bootstrap":
+        return "Our standard errors are from the bootstrap, which linearmodels lacks. Theirs are clustered."
+    # Two-way clustering can give a negative variance, and linearmodels then has no standard error.
+    real = np.isfinite(theirs)
+    lacking = (
+        f" linearmodels has a negative variance for {counted(int(np.sum(~real)), 'coefficient')}, which we replace."
+    )
+    lacking *= not real.all()
+    if not real.any():
+        return lacking.strip()
+    ratios = ours[real] / theirs[real]
+    if (gap := float(np.abs(ratios - 1).max())) < AGREE:
+        return _agreement("standard errors", gap) + lacking
+    expected, reasons = _conventions(fit, given, peer)
+    if np.all(np.abs(ours / expected - 1)[np.isfinite(expected)] < _tolerance(peer)):
+        if not reasons:
+            return _agreement("standard errors", gap) + lacking
+    elif given.kind == "driscoll-kraay" and _skips_periods(fit, panel):
+        reasons.append("Our kernel counts the periods that no entity has, and that of linearmodels closes the gap.")
+    else:
+        reasons = [UNEXPLAINED]
+    size = " to ".join(dict.fromkeys(f"{ratio:.6f}" for ratio in (ratios.min(), ratios.max())))
+    return " ".join([f"Our standard errors are {size} times theirs.", *reasons]) + lacking
+
+
+def _conventions(fit: Estimate, given: Dependence, peer: Refit) -> tuple[Floats, list[str]]:
+    """Their standard errors under our small-sample factors, and each factor that is not also theirs."""
+    errors, reasons, unseen = peer.numbers()[1], [], fit.absorbed if peer.obstacle else 0
+    nested = given.kind == "clustered" and any(clusters.of_row is None for clusters in given.clusters)
+    if given.kind == "driscoll-kraay":
+        n, df = fit.nobs, fit.df_resid + unseen
+        return errors * np.sqrt(df / n), [f"linearmodels scales this covariance by n/df = {n}/{df}, and we do not."]
+    if given.kind == "clustered" and not peer.obstacle:
+        errors = peer.numbers(group_debias=True)[1]
+        reasons.append("With G clusters we apply G/(G-1) (n-1)/n, as linearmodels does only with group_debias=True.")
+        if peer.name == "PanelOLS" and len(given.clusters) == 2:
+            errors, before = peer.numbers(group_debias=True, auto_df=False, count_effects=not nested)[1], errors
+            if not np.allclose(errors, before, rtol=AGREE, atol=0, equal_nan=True):
+                reasons.append("One cluster nests the effects, so we do not count them, as with count_effects=False.")
+    if unseen and not nested:
+        errors = errors * np.sqrt(1 + unseen / fit.df_resid)
+        reasons.append(f"We take the {unseen:,} absorbed effects off the degrees of freedom; IV2SLS cannot see them.")
+    if given.kind == "gls" and abs((scale := fit.noise * fit.df_resid / fit.ssr) - 1) > AGREE:
+        errors = errors * np.sqrt(scale)
+        reasons.append("cov_type='gls' scales by sigma2_e, and linearmodels by the transformed residuals' mean square.")
+    return errors, reasons
+
+
+def _counts_every_column(fit: Estimate, peer: Refit) -> bool:
+    """Whether this is linearmodels 7.0, and it found other variance components."""
     import linearmodels
 
-    equation, entities = fit.equation, panel.expand(np.arange(len(panel.entities)))
-    periods = pd.Series(entities).groupby(entities).cumcount() if panel.periods is None else panel.periods
-    order = np.lexsort((periods, entities))
-    index = pd.MultiIndex.from_arrays([entities[order], np.asarray(periods, dtype=np.int64)[order]])
-    variables = [equation.response, *equation.regressors]
-    data = pd.DataFrame(raw_columns(equation, variables)[order], index, [variable.name for variable in variables])
-    options: dict[str, Any] = {"entity_effects": True} if fit.spec.method == "within" else {}
-    if panel.weights is not None:
-        options["weights"] = pd.Series(panel.expand(panel.weights)[order], index)
-    model = getattr(linearmodels, DIRECT[fit.spec.method])(data.iloc[:, 0], data.iloc[:, 1:], **options)
-    return model.fit(**_options(given, panel, order, index, by_period=True))
+    ours = [fit.variance.sigma2_e, fit.variance.sigma2_u]
+    same = np.allclose(ours, list(peer.components().values()), rtol=AGREE, atol=0)
+    return linearmodels.__version__.split(".")[:2] == ["7", "0"] and not same
 
 
-def _explicit(fit: Estimate, panel: Panel, given: Dependence) -> Any:
-    from linearmodels.iv import IV2SLS
-
-    equation, rows = replace(fit.equation, centred=fit.spec.method == "fd"), OwnRows(fit).order
-    variables, strata = [equation.response, *equation.regressors], fit.conditions.strata.values()
-    data = sum(transformed(part.space, panel, equation.load(variables)) for part in strata)
-    instruments = np.hstack([transformed(part.instrument_space, panel, part.loadings) for part in strata])
-    scale = np.sqrt(panel.expand(panel.lengths if fit.spec.method == "between" else np.ones(len(panel.entities))))
-    frame = pd.DataFrame((data * scale[:, None])[rows], columns=[variable.name for variable in variables])
-    weights = None if panel.weights is None else panel.expand(panel.weights)[rows]
-    model = IV2SLS(frame.iloc[:, 0], None, frame.iloc[:, 1:], (instruments * scale[:, None])[rows], weights=weights)
-    return model.fit(debiased=True, **_options(given, panel, rows, frame.index, by_period=False))
-
-
-def _verdict(table: pd.DataFrame, fit: Estimate, given: Dependence, model: str) -> list[str]:
-    scale = np.maximum(table["estimate"].abs(), table["std_error"])
-    gap = float((table["estimate_difference"].abs() / scale).max())
-    notes = [f"The coefficients {'agree' if gap < AGREE else 'DIFFER'}: the largest relative difference is {gap:.1e}."]
-    ratios = table["std_error"] / table["std_error_linearmodels"]
-    if (gap := float((ratios - 1).abs().max())) < AGREE:
-        return [*notes, f"The standard errors agree: the largest relative difference is {gap:.1e}."]
-    common = np.ptp(ratios.to_numpy()) < AGREE
-    size = f"{ratios.iloc[0]:.6f}" if common else f"{ratios.min():.6f} to {ratios.max():.6f}"
-    return [*notes, f"Our standard errors are {size} times theirs. {_convention(fit, given, model, common)}"]
-
-
-def _convention(fit: Estimate, given: Dependence, model: str, common: bool) -> str:
-    if given.kind == "bootstrap":
-        return "Ours are from the bootstrap, and theirs are clustered."
-    if given.kind == "driscoll-kraay" and model == "IV2SLS":
-        return "IV2SLS has no Driscoll-Kraay covariance, so theirs are only robust to heteroskedasticity."
-    if given.kind == "clustered" and (common or len(given.clusters) == 2):
-        theirs = "n / df_resid" if model != "IV2SLS" else "the smallest G in every term"
-        return f"We multiply the sandwich by G/(G-1) (n-1)/(n-k), as Stata does; linearmodels uses {theirs}."
-    if not common:
-        return "No convention that we know of explains this."
-    if given.kind == "driscoll-kraay":
-        return "linearmodels multiplies this covariance by n / df_resid, and we apply no factor."
-    if given.kind == "gls":
-        return "cov_type='gls' scales by sigma2_e, and linearmodels by the transformed residuals' mean square."
-    if fit.absorbed and model == "IV2SLS":
-        return "We count the absorbed effects in the degrees of freedom, and IV2SLS does not know of them."
-    if given.kind == "unadjusted" and model == "IV2SLS":
-        return "IV2SLS takes the residuals' variance about their mean, and we take it about zero."
-    return "No convention that we know of explains this."
+def _skips_periods(fit: Estimate, panel: Panel) -> bool:
+    assert panel.periods is not None
+    periods = np.unique(panel.periods if fit.used is None else panel.periods[fit.used])
+    return bool((np.diff(panel.calendar.known_steps()[periods]) > 1).any())

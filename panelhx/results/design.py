@@ -9,17 +9,18 @@ import pandas as pd
 from panelhx import limits
 from panelhx.arrays import Floats
 from panelhx.design.codebook import PERIOD
-from panelhx.design.equation import Equation, Variable, names_by_block
+from panelhx.design.equation import BLOCKS, Equation, Variable, names_by_block
 from panelhx.design.instruments import STARRED, instrument_labels
-from panelhx.design.spaces import Levels
+from panelhx.design.spaces import Between, Levels
 from panelhx.engine.rank import independent
-from panelhx.errors import IdentificationError, PanelhxError, choice
+from panelhx.errors import IdentificationError, PanelhxError, counted
 from panelhx.estimators.identification import require, varying_means
-from panelhx.estimators.static import METHODS, first_step, own_space, prune, structure_of
+from panelhx.estimators.static import METHODS, first_step, own_space, prune, read_method, structure_of
 from panelhx.estimators.structure import Spec
 from panelhx.results import summary
+from panelhx.results.figures import alike
 from panelhx.results.rows import in_frame_order, raw_columns, transformed
-from panelhx.results.tables import Section, Table, number
+from panelhx.results.tables import Section, Table
 
 LETTERS = {"within": "Q", "between": "P", "periods": "Q3", "overall": "Q4", "differences": "D"}
 
@@ -108,23 +109,25 @@ class Design:
         except IdentificationError as error:
             problem = str(error)
         trusted = equation.under({"x1", "x3", "iv"})
-        k1 = len(varying_means(equation, structure.spaces(None)["between"], trusted))
+        useful = varying_means(equation, structure.spaces(None)["between"], trusted)
         k2 = sum(variable.varies for variable in equation.under({"x2", "x4", "iv2"}))
         g2 = sum(not variable.varies for variable in equation.under({"z2", "endog"}))
-        stars = sum(variable.varies for variable in equation.under(STARRED.get(method, ())))
-        return Identification(
-            method, k1, k2, g2, k1 + stars * (equation.moments.n_periods - 1), problem is None, problem
-        )
+        own = sum(variable.varies and variable.name in useful for variable in trusted)
+        stars = {"am": own, "bms": own + k2}.get(method, 0) * (equation.moments.n_periods - 1)
+        return Identification(method, len(useful), k2, g2, len(useful) + stars, problem is None, problem)
 
     def instruments(self, method: str | None = None) -> pd.DataFrame:
         """The instrument matrix of this method or another, with a row for each observation.
 
         ``Q(x)`` is the deviation from the entity's mean, ``P(x)`` that mean, and ``Q(x)[1977]`` the deviation in
-        one period, on all the entity's rows. Redundant columns are left out. A fit multiplies the columns that
-        are constant within entities by 1 - theta, which matters only on unbalanced panels, and never builds
-        this matrix.
+        one period, on all the entity's rows. With random period effects, ``Q`` takes out period means too,
+        ``P(x)`` and the period mean ``Q3(x)`` are less the grand mean, and ``Q4(x)`` is that. ``D(x)`` is a first
+        difference, and zero on a row that follows none. Redundant columns are left out.
+
+        A fit equals 2SLS of the transformed data on this matrix, once the columns that are constant within
+        entities are multiplied by 1 - theta, which matters only on unbalanced panels. It never builds the matrix.
         """
-        method = self._spec.method if method is None else choice("method", method, METHODS)
+        method = self._spec.method if method is None else read_method(method, METHODS)
         written = self._equation
         if written.under({"slopes"}):
             raise PanelhxError(
@@ -132,50 +135,49 @@ class Design:
             )
         starred = [variable for variable in written.under(STARRED.get(method, ())) if variable.varies]
         written = replace(written, sample=written.sample.with_stars([variable.column for variable in starred]))
-        structure, moments = structure_of(written, self._spec), written.moments
+        structure = structure_of(written, self._spec)
         spaces = own_space(written, structure, method)
-        equation = prune(written, method, spaces or {"levels": Levels(moments)})
-        if not spaces or method == "between":
-            spaces = {"within": structure.within, **structure.spaces(None)} if not spaces else structure.spaces(None)
-        columns, names = [], []
-        for name, space in spaces.items():
-            variables = sorted(
-                equation.under(instrument_labels(name, method)), key=lambda v: name == "between" and v.varies
-            )
-            labels = [
-                f"{LETTERS[name]}({v.name})"
-                if name in LETTERS and (v.varies or name == "overall") and v.column
-                else v.name
-                for v in variables
-            ]
-            loadings, raw = (
-                equation.load(variables),
-                replace(equation, centred=name == "differences").load(variables),
-            )
-            if name == "between" and method in STARRED:
-                stars = equation.stars(STARRED[method])
-                labels += [
-                    f"Q({v.name})[{t}]"
-                    for v in equation.under(STARRED[method])
-                    if v.varies
-                    for t in self._panel.calendar.labels[1:]
-                ]
-                loadings, raw = np.hstack([loadings, stars]), np.hstack([raw, stars])
+        equation = prune(written, method, spaces or {"levels": Levels(written.moments)})
+        if method == "between":
+            spaces = {"between": Between(written.moments)}
+        columns: list[Floats] = []
+        names: list[str] = []
+        for name, space in (spaces or {"within": structure.within, **structure.spaces(None)}).items():
+            labels, loadings = self._candidates(equation, name, method)
             kept = independent(*space.of(loadings))
-            if len(kept) * moments.n_rows > limits.CELLS:
+            names += [labels[place] for place in kept]
+            if len(names) * written.moments.n_rows > limits.CELLS:
                 raise PanelhxError(
                     f"The matrix would pass the limit of {limits.CELLS:,} cells. Build it from fewer entities."
                 )
+            # Rank is judged on the shifted columns, as in a fit, but the user sees the raw ones.
+            raw = self._candidates(replace(equation, centred=method == "fd"), name, method)[1]
             columns.append(transformed(space, self._panel, raw[:, kept]))
-            names += [labels[place] for place in kept]
         return self._frame(np.hstack(columns), names)
+
+    def _candidates(self, equation: Equation, stratum: str, method: str) -> tuple[list[str], Floats]:
+        """The labels and loadings of a stratum's instruments, redundant ones included."""
+        variables = equation.under(instrument_labels(stratum, method))
+        variables = sorted(variables, key=lambda v: stratum == "between" and v.varies)
+        labels = [
+            f"{LETTERS[stratum]}({v.name})"
+            if stratum in LETTERS and v.column and (v.varies or stratum == "overall")
+            else v.name
+            for v in variables
+        ]
+        if stratum != "between" or not STARRED.get(method):
+            return labels, equation.load(variables)
+        periods = self._panel.calendar.labels[1:]
+        labels += [f"Q({v.name})[{period}]" for v in equation.under(STARRED[method]) if v.varies for period in periods]
+        return labels, np.hstack([equation.load(variables), equation.stars(STARRED[method])])
 
     def variation(self) -> pd.DataFrame:
         """How each column varies, for choosing blocks: its standard deviation ``overall``, ``between`` and
         ``within`` entities over all rows, the ``within_share`` of its variance, and its ``block``.
         """
         equation, moments = self._equation, self._equation.moments
-        variables = [equation.response, *(v for v in equation.variables if v.column and v.label != PERIOD)]
+        listed = (variable for variable in equation.variables if variable.column and variable.label != PERIOD)
+        variables = [equation.response, *sorted(listed, key=lambda variable: BLOCKS.index(variable.label))]
         columns = [variable.column for variable in variables]
         factor, lengths = moments.between
         between = lengths @ (factor[:, columns] - factor[:, :1] * moments.averages[columns]) ** 2
@@ -189,11 +191,7 @@ class Design:
         return table.assign(within_share=(table["within"] / table["overall"]) ** 2, block=blocks)
 
     def _table(self) -> Table:
-        codebook, moments, variation = (
-            self._equation.sample.codebook,
-            self._equation.moments,
-            self.variation(),
-        )
+        codebook, moments = self._equation.sample.codebook, self._equation.moments
         facts = [
             ("Formula", codebook.request.formulas[0].text),
             *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
@@ -202,13 +200,17 @@ class Design:
             "iv": "Excluded instruments",
             "iv2": "Excluded instruments, correlated with the effect",
         }
-        sections = []
-        for label, names in self.blocks.items():
-            figures = variation.iloc[1:].reindex(names).itertuples()
-            rows = [
-                [row.Index, number(row.between), number(row.within), number(row.within_share, 2)] for row in figures
-            ]
-            sections += [Section(headings[label], rows)] * bool(rows)
+        figures = {
+            row.Index: [*alike([row.between, row.within], row.overall), f"{row.within_share:.1%}" * (row.overall > 0)]
+            for row in self.variation().itertuples()
+        }
+        blocks = {label: names for label, names in self.blocks.items() if names and label != PERIOD}
+        sections = [
+            Section(headings[label], [[name, *figures.get(name, [""] * 3)] for name in names])
+            for label, names in blocks.items()
+        ]
+        if dummies := self._equation.under({PERIOD}):
+            facts.append(("Period effects", counted(len(dummies), "dummy", "dummies")))
         header = ["", "S.d. between", "S.d. within", "Within share"]
         title = f"Design for {summary.TITLES[self._spec.method]}: {self._equation.response.name}"
         return Table(title, facts, header, sections, [("Identification", repr(self.identification))], self._notes)

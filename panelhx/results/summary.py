@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from panelhx.design.codebook import PERIOD, Codebook
 from panelhx.design.equation import BLOCKS, LAGGED, MEAN
 from panelhx.inference.covariance import Inference
 from panelhx.inference.outcome import TestResult
-from panelhx.results.tables import Section, number
+from panelhx.results.figures import alike, number, p_value, statistic
+from panelhx.results.tables import Section
 
+# With more period dummies than this, a summary shows only the first and last three.
+MANY_DUMMIES = 20
 TITLES = {
     "ht": "Hausman-Taylor",
     "am": "Amemiya-MaCurdy",
@@ -58,9 +62,16 @@ def coefficient_header(found: Inference) -> list[str]:
 def coefficient_sections(tidy: pd.DataFrame, headings: dict[str, str], prefix: str = "") -> list[Section]:
     grouped: dict[str, list[Sequence[str]]] = {headings[label]: [] for label in BLOCKS if label in headings}
     for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
-        figures = [number(row.estimate), number(row.std_error), f"{row.tstat:.2f}", f"{row.pvalue:.4f}"]
-        grouped[headings[row.block]].append([name, *figures, number(row.lower), number(row.upper)])
-    return [Section(prefix + heading, rows) for heading, rows in grouped.items() if rows]
+        estimate, error, *interval = alike([row.estimate, row.std_error, row.lower, row.upper], row.std_error)
+        cells = [name, estimate, error, statistic(row.tstat), p_value(row.pvalue), *interval]
+        grouped[headings[row.block]].append(cells)
+    sections = []
+    for heading, rows in grouped.items():
+        if heading == headings[PERIOD] and len(rows) > MANY_DUMMIES:
+            heading += f" (the first and last 3 of {len(rows):,}; tidy() has them all)"
+            rows = rows[:3] + rows[-3:]
+        sections += [Section(prefix + heading, rows)] * bool(rows)
+    return sections
 
 
 def panel_facts(
@@ -83,14 +94,17 @@ def outcome_facts(tests: Sequence[TestResult | None]) -> list[tuple[str, str]]:
 
 def stage_facts(stage: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, str]]:
     figures = [
-        f"{name} {'not available' if pd.isna(f) else format(f, '.2f')}"
-        for name, f in zip(names, stage["f"], strict=True)
+        f"{name} {'not available' if pd.isna(f) else statistic(f)}" for name, f in zip(names, stage["f"], strict=True)
     ]
     return [("First-stage F", ", ".join(figures))] if figures else []
 
 
 def matrix_facts(label: str, matrix: pd.DataFrame) -> list[tuple[str, str]]:
+    """A covariance matrix, a line for each row. An entry that is only rounding beside its variances shows as zero."""
+    values = matrix.to_numpy()
+    scale = np.sqrt(np.abs(values.diagonal()))
+    values = np.where(np.abs(values) < 1e-12 * np.outer(scale, scale), 0.0, values)
     return [
         ("" if place else label, f"{name}: {', '.join(map(number, row))}")
-        for place, (name, row) in enumerate(zip(matrix.index, matrix.to_numpy(), strict=True))
+        for place, (name, row) in enumerate(zip(matrix.index, values, strict=True))
     ]

@@ -1,16 +1,17 @@
 """One small table type, written as text, HTML, LaTeX or Markdown. Every cell stays text in each."""
 
 import html
-import math
 import re
 import textwrap
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from panelhx.results.figures import number as number
+
 WIDTH = 88
-# Rules take the text's colour at low opacity, so they suit light and dark notebooks alike.
+# Rules are half-transparent grey, which suits light and dark notebooks alike.
 RULE = "1px solid rgba(128,128,128,0.6)"
-CELL = "padding:2px 10px;border:none;background:transparent;white-space:pre-wrap;"
 LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     **{mark: f"{{{mark}}}" for mark in "[]*"},
@@ -20,34 +21,53 @@ LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
 }
+# A number in a cell. The group is what follows its units digit.
+FIGURE = re.compile(r"[(<]?-?\d[\d,]*((?:\.\d+)?(?:e[-+]\d+)?[)%]?\**(?: \[\d+\])?)")
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    """Fixed decimals where they show two figures or more, else significant figures."""
-    if value is None or math.isnan(value):
-        return ""
-    if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7 or math.isinf(value):
-        return f"{value:.{digits}f}"
-    return f"{value:.{digits + 2}f}" if 10.0 ** (-1 - digits) <= abs(value) < 1 and digits > 1 else f"{value:.2e}"
-
-
-def _visible(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f]", lambda match: repr(match[0])[1:-1], text)
+def visible(text: str) -> str:
+    """Control characters written out, so that a name cannot break a line or colour a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda match: repr(match[0])[1:-1], text)
 
 
 def _html(text: str) -> str:
-    return html.escape(_visible(text)).replace("$", "<span>$</span>")
+    # A dollar in its own element opens no mathematics, even in a viewer that strips the classes that say so.
+    return html.escape(visible(text)).replace("$", "<span>$</span>")
 
 
 def _latex(text: str) -> str:
     if match := re.fullmatch(r"(-?)([\d.]+(?:e[-+]\d+)?)(\**)", text):
         return "$-$" * bool(match[1]) + match[2] + f"$^{{{match[3]}}}$" * bool(match[3])
-    return "".join(LATEX.get(character, character) for character in _visible(text))
+    escaped = re.sub("-(?=-)", "-{}", "".join(LATEX.get(character, character) for character in visible(text)))
+    return re.sub("^ +", r"\\quad ", escaped)
 
 
 def _markdown(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", html.escape(_visible(text), quote=False))
+    if FIGURE.fullmatch(text):
+        return text.replace("*", r"\*")
+    return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", html.escape(visible(text), quote=False))
+
+
+def _columns(text: str) -> int:
+    """The width in a terminal, where a Chinese character takes two columns and an accent none."""
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def _digit_widths(text: str) -> float:
+    """About the width in a proportional font, in digits."""
+    return sum(1 if c.isalnum() else 0.7 if c == "*" else 0.53 for c in text)
+
+
+def _wrap(text: str, start: str, width: int) -> str:
+    """Fill lines after `start`. A formula breaks between its parts where it can."""
+    room, (first, *parts) = max(width - _columns(start), 20), re.split(r" (?=\| )", visible(text))
+    pieces = [first]
+    for part in parts:
+        pieces[-1:] = [f"{pieces[-1]} {part}"] if len(pieces[-1]) + len(part) < room else [pieces[-1], part]
+    lines = (textwrap.wrap(piece, room, break_long_words=False, break_on_hyphens=False) for piece in pieces)
+    return (start + ("\n" + " " * _columns(start)).join(line for some in lines for line in some)).rstrip()
 
 
 @dataclass(frozen=True)
@@ -79,74 +99,100 @@ class Table:
     def _repr_html_(self) -> str:
         return self.to_html()
 
+    def _padding(self, section: Section, measure: Callable[[str], float]) -> Callable[[int, str], float]:
+        """The space after a cell of a given column that lines up the decimal points, as far as the next rule."""
+
+        def tail(cell: str) -> float | None:
+            return measure(match[1]) if (match := FIGURE.fullmatch(cell)) and match[1] else None
+
+        together = [other for other in self.sections if other.heading] if section.heading else [section]
+        columns = zip(*(row for other in together for row in other.rows), strict=True)
+        longest = [max(tail(cell) or 0 for cell in column) for column in columns]
+        return lambda place, cell: 0 if (own := tail(cell)) is None else longest[place] - own
+
     def to_text(self) -> str:
         """Plain text, for a terminal or a log."""
-        indent = "  " * any(section.heading for section in self.sections)
         parts = [
-            [[indent * bool(s.heading) + _visible(row[0]), *map(_visible, row[1:])] for row in s.rows]
-            for s in self.sections
+            [
+                ["  " * bool(section.heading) + visible(label)]
+                + [visible(cell) + " " * int(padding(place, cell)) for place, cell in enumerate(cells, 1)]
+                for label, *cells in section.rows
+            ]
+            for section, padding in ((section, self._padding(section, len)) for section in self.sections)
         ]
-        header = list(map(_visible, self.header))
-        widths = [
-            max(map(len, column)) for column in zip(header, *(row for part in parts for row in part), strict=True)
-        ]
+        header = list(map(visible, self.header))
+        rows = [row for part in parts for row in part]
+        widths = [max(map(_columns, column)) for column in zip(header, *rows, strict=True)]
         span = sum(widths) + 2 * (len(widths) - 1)
-        width = max(span, WIDTH if self.facts else 0, len(self.title))
+        width = max(span, WIDTH if self.facts else 0, _columns(self.title))
+        margin = max((_columns(visible(label)) for label, _ in (*self.facts, *self.closing)), default=0) + 2
 
         def line(cells: Sequence[str]) -> str:
-            figures = (cell.rjust(size + 2) for cell, size in zip(cells[1:], widths[1:], strict=True))
-            return (cells[0].ljust(widths[0] + width - span) + "".join(figures)).rstrip()
+            gaps = [size - _columns(cell) for cell, size in zip(cells, widths, strict=True)]
+            figures = "".join(" " * (gap + 2) + cell for cell, gap in zip(cells[1:], gaps[1:], strict=True))
+            return (cells[0] + " " * (gaps[0] + width - span) + figures).rstrip()
 
         def pairs(facts: Sequence[tuple[str, str]]) -> list[str]:
-            margin = max((len(label) for label, _ in (*self.facts, *self.closing)), default=0) + 2
-            return [wrap(value, _visible(label).ljust(margin)) for label, value in facts]
-
-        def wrap(text: str, start: str) -> str:
-            return textwrap.fill(
-                _visible(text), max(width, WIDTH), initial_indent=start, subsequent_indent=" " * len(start),
-                break_long_words=False, break_on_hyphens=False,
-            )  # fmt: skip
+            labelled = ((visible(label), value) for label, value in facts)
+            return [_wrap(value, label + " " * (margin - _columns(label)), width) for label, value in labelled]
 
         blocks = [pairs(self.facts), [line(header)] if header else []]
         for section, part in zip(self.sections, parts, strict=True):
             if section.heading and len(blocks) > 2:
-                blocks[-1] += [_visible(section.heading), *map(line, part)]
+                blocks[-1] += [visible(section.heading), *map(line, part)]
             else:
-                blocks.append([_visible(section.heading)] * bool(section.heading) + list(map(line, part)))
+                blocks.append([visible(section.heading)] * bool(section.heading) + list(map(line, part)))
         blocks.append(pairs(self.closing))
         body = f"\n{'-' * width}\n".join("\n".join(block) for block in blocks if block)
-        title = [_visible(self.title)] * bool(self.title)
-        return "\n".join([*title, "=" * width, body, "=" * width, *(wrap(note, "- ") for note in self.notes)])
+        notes = (_wrap(note, "- ", max(width, WIDTH)) for note in self.notes)
+        return "\n".join([*[visible(self.title)] * bool(self.title), "=" * width, body, "=" * width, *notes])
 
     def to_html(self) -> str:
         """HTML that takes its colours from the page."""
 
-        def row(cells: Sequence[str], tag: str = "td", style: str = "", span: int = 1, figures: bool = True) -> str:
-            written = "".join(
-                f'<{tag} colspan="{span}" style="{CELL}text-align:{"right" if place and figures else "left"};{style}">'
-                f"{_html(cell)}</{tag}>"
-                for place, cell in enumerate(cells)
+        def cell(text: str, style: str, tag: str = "td", span: int = 1, after: float = 0) -> str:
+            space = f"2px {1 + after:.3g}ch 2px 1ch" if after else "2px 1ch"
+            spanned = f' colspan="{span}"' * (span > 1)
+            return f'<{tag}{spanned} style="padding:{space};{style}">{_html(text)}</{tag}>'
+
+        def row(*cells: str, style: str = "") -> str:
+            return f'<tr style="background:none;{style}">{"".join(cells)}</tr>'
+
+        def figures(cells: Sequence[str], indent: bool, padding: Callable[[int, str], float], style: str) -> str:
+            label = cell(cells[0], "text-align:left;white-space:pre" + ";text-indent:1em" * indent)
+            rest = (
+                cell(text, "text-align:right" + ";white-space:pre" * (" " in text), after=padding(place, text))
+                for place, text in enumerate(cells[1:], 1)
             )
-            return f'<tr style="background:transparent">{written}</tr>'
+            # A row with no label continues the one above, as a standard error does.
+            return row(label, *rest, style=style + "opacity:0.7" * (not cells[0]))
 
         def table(rows: list[str]) -> str:
-            style = f"border-collapse:collapse;margin:0;width:100%;table-layout:auto;border:none;border-top:{RULE};"
-            return f'<table style="{style}font-variant-numeric:tabular-nums">{"".join(rows)}</table>' if rows else ""
+            style = f"border-collapse:collapse;margin:0;width:100%;table-layout:auto;border:none;border-top:{RULE}"
+            return f'<table style="{style}">{"".join(rows)}</table>' if rows else ""
 
-        grid = [row(self.header, "th", f"border-bottom:{RULE};")] if self.header else []
+        def pairs(facts: Sequence[tuple[str, str]]) -> str:
+            left = "text-align:left;vertical-align:top;"
+            label, value = left + "white-space:pre;width:8em;opacity:0.75", left + "max-width:42em"
+            return table([row(cell(name, label), cell(text, value)) for name, text in facts])
+
+        titles = (cell(text, "text-align:right", "th") for text in self.header)
+        grid = [row(*titles, style=f"border-bottom:{RULE}")] if self.header else []
         for place, section in enumerate(self.sections):
             if section.heading:
-                grid.append(row([section.heading], "td", "font-style:italic;opacity:0.75;", len(self.header)))
+                style = "padding-top:6px;text-align:left;font-style:italic;opacity:0.75"
+                grid.append(row(cell(section.heading, style, span=len(self.header))))
             ruled = f"border-top:{RULE};" if place and not section.heading else ""
-            grid += [row(cells, style="" if position else ruled) for position, cells in enumerate(section.rows)]
-        facts, closing = ([row(pair, figures=False) for pair in pairs] for pairs in (self.facts, self.closing))
-        notes = "".join(f"<li>{_html(note)}</li>" for note in self.notes)
+            indent, padding = bool(section.heading), self._padding(section, _digit_widths)
+            grid += [figures(cells, indent, padding, ruled * (not n)) for n, cells in enumerate(section.rows)]
+        title = f'<div style="font-weight:bold;padding:4px 1ch">{_html(self.title)}</div>' * bool(self.title)
+        # A width of zero lets the notes wrap to the table, instead of stretching it.
+        notes = "".join(f'<div style="padding:3px 1ch 0">{_html(note)}</div>' for note in self.notes)
         return (
-            '<div class="tex2jax_ignore mathjax_ignore" style="display:inline-block;max-width:100%;overflow-x:auto">'
-            + (f'<div style="font-weight:bold;padding:4px 10px">{_html(self.title)}</div>' if self.title else "")
-            + f'{table(facts)}{table(grid)}{table(closing)}<div style="border-top:{RULE}"></div>'
-            + (f'<ul style="max-width:52em;font-size:0.9em;margin:6px 0">{notes}</ul>' if notes else "")
-            + "</div>"
+            '<div class="tex2jax_ignore mathjax_ignore" style="display:inline-block;min-width:24em;max-width:100%;'
+            f'overflow-x:auto;font-variant-numeric:tabular-nums">{title}{pairs(self.facts)}{table(grid)}'
+            f'{pairs(self.closing)}<div style="border-top:{RULE};width:0;min-width:100%;font-size:0.85em">{notes}</div>'
+            "</div>"
         )
 
     def to_latex(self) -> str:
