@@ -26,9 +26,8 @@ class Effects:
 
     Attributes
     ----------
-    of_response : (L, N)
-    of_regressors : (k, L, N)
-        The estimate is `of_response` less these times the coefficients.
+    coordinates : (1 + k, L, N)
+        Of the response and the regressors.
     gain, missed : (L, L, N)
         K, and I - KR: the part of the true effect that the estimate does not pick up.
     spread : (L, L)
@@ -37,8 +36,7 @@ class Effects:
         Whether the entity's own rows determine each effect.
     """
 
-    of_response: Floats
-    of_regressors: Floats
+    coordinates: Floats
     gain: Floats
     missed: Floats
     spread: Floats
@@ -46,7 +44,13 @@ class Effects:
     identified: Bools
 
     def at(self, params: Floats) -> Floats:
-        return np.asarray(self.of_response - np.tensordot(params, self.of_regressors, 1))
+        """The estimates, (L, N)."""
+        return np.asarray(np.einsum("jam,am->jm", self.gain, np.tensordot(np.append(1, -params), self.coordinates, 1)))
+
+    @property
+    def of_regressors(self) -> Floats:
+        """(k, L, N): how much the estimates fall with each coefficient."""
+        return np.asarray(np.einsum("jam,cam->cjm", self.gain, self.coordinates[1:]))
 
     def error_variance(self, own: Floats, places: Ints) -> Floats:
         """Of each row's effect, given the coefficients. `own` is (rows, L), and place -1 is a new entity."""
@@ -78,8 +82,7 @@ def effects_of(estimate: Estimate, regressors: list[Variable]) -> Effects:
     gain, identified = _least_squares(loads)
     if estimate.spec.method != "within":
         gain = _best_linear(loads, spread * (estimate.spec.method not in LEAST_SQUARES))
-    estimated = np.einsum("jam,cam->cjm", gain, coordinates)
-    return Effects(estimated[0], estimated[1:], gain, _missed(gain, loads), spread, variance.sigma2_e, identified)
+    return Effects(coordinates, gain, _missed(gain, loads), spread, variance.sigma2_e, identified)
 
 
 def _least_squares(loads: Floats) -> tuple[Floats, Bools]:
