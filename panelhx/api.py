@@ -307,7 +307,7 @@ def fit_dynamic(
     >>> fit_dynamic(formula, datasets.load("empluk"), method="ab", steps=2).n_entities
     140
     """
-    if isinstance(steps, bool) or steps not in (1, 2):
+    if whole_number("steps", steps, 1) > 2:
         raise PanelhxError(f"steps must be 1 or 2, not {steps!r}.")
     spec = DynamicSpec(
         method=read_method(method, DYNAMIC_METHODS),

@@ -2,10 +2,13 @@
 
 import functools
 import inspect
+import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from panelhx.data.index import find_index
 from panelhx.design.blocks import Remarks
@@ -48,7 +51,7 @@ def read_time_effects(time_effects: object, allows_random: bool, where: str) -> 
 
 
 def read_flag(option: str, value: object) -> bool:
-    if value not in (True, False):
+    if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (True, False):
         raise PanelhxError(f"{option} must be True or False, not {value!r}.")
     return bool(value)
 

@@ -322,7 +322,8 @@ class Results(BaseResults):
     def anderson_rubin(self, term: str, level: float = 0.95) -> ConfidenceSet:
         """A confidence set for a Z2 or ``endog:`` coefficient that holds however weak the instruments are."""
         labels = {"endog", "z2", "w2"} if self.method in HAUSMAN_TAYLOR else {"endog"}
-        options = {variable.name: variable for variable in self._fit.equation.under(labels)}
+        instrumented = self.first_stage().index  # also such as experience beside year dummies
+        options = {v.name: v for v in self._fit.equation.regressors if v.label in labels or v.name in instrumented}
         if term not in options:
             advice = suggestion(term, options) if options else "This fit has none."
             raise PanelhxError(f"{term!r} is not an instrumented (Z2 or endog:) coefficient. {advice}")
