@@ -16,7 +16,6 @@ from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import Variable
 from panelhx.design.grid import Grid
 from panelhx.design.roles import Roles
-from panelhx.design.roles import assign_roles as assign_roles
 from panelhx.engine.factor import factor_of
 from panelhx.engine.rank import basis
 from panelhx.errors import PanelhxError
@@ -138,7 +137,7 @@ class Builder:
     def check_size(self) -> None:
         """Count the instruments that grow with the periods, without making any."""
         spec, keys, stored = self.spec, set[Hashable](), 0
-        for period in self.differenced:
+        for period in reversed(self.differenced):  # the last have the most
             in_levels = [(column, None) for column in self.roles.sources if spec.method == "bb"]
             found = [*((column, distance) for column, _, distance in self.lags(period)), *in_levels]
             keys.update((key, None if spec.collapse else period) for key in found)

@@ -47,7 +47,7 @@ class Roles:
 
 
 def assign_roles(
-    codebook: Codebook, response: Variable, variables: list[Variable], remarks: Remarks, grid: Grid | None = None
+    codebook: Codebook, response: Variable, variables: list[Variable], remarks: Remarks, grid: Grid
 ) -> Roles:
     """Lags of the response, and of `pre:` or `endog:` terms, share the instruments of what they lag."""
     formula = codebook.request.formulas[0]
@@ -63,7 +63,7 @@ def assign_roles(
             continue
         base_label, written = declared.get(bases.get(name, "")), bases.get(name) == response.name
         shifted = any(lags_response(factor, formula) for factor in factors[name])
-        if written or (grid is not None and _holds_a_lag(grid, variable, response)):
+        if written or _holds_a_lag(grid, variable, response):
             labels[name], bases[name] = LAGGED, response.name
             if not written and label in FIRST_LAG:  # a lag made beforehand may reach back past the first row
                 sources[variable.column] = FIRST_LAG[label]

@@ -9,19 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from panelhx.arrays import Bools, Floats
-from panelhx.design.codebook import PERIOD
+from panelhx.arrays import Floats, Ints
 from panelhx.design.equation import Variable, unshift
 from panelhx.design.grid import Grid
-from panelhx.design.lagged import TRUSTED, Builder, DynamicSpec, Slot, Stack
+from panelhx.design.lagged import Builder, DynamicSpec, Slot, Stack
 from panelhx.design.roles import Roles
-from panelhx.engine.factor import factor_of, scaled_whitener, whitener
-from panelhx.engine.rank import independent, null_space, span, unreached
+from panelhx.engine.factor import scaled_whitener, whitener
+from panelhx.engine.rank import span, unreached
 from panelhx.engine.solve import Solution, solve
 from panelhx.errors import DataError, IdentificationError, counted, listing
-from panelhx.estimators.structure import check_not_exact, in_priority
+from panelhx.estimators.dynamic_identification import Estimable, estimable
+from panelhx.estimators.structure import check_not_exact
 
 DYNAMIC_METHODS = ("ab", "bb", "ht")
+# How much more a condition without variance weighs than any other, so that it adds none to the estimate.
+EXACT = 1e3
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,6 @@ class DynamicEstimate:
 
     Attributes
     ----------
-    changing : list of int
-        The places of the regressors that the differenced equation can tell apart.
     whiten : (l, instruments)
     projected : (l, 1 + k)
         The response and the regressors in those coordinates.
@@ -44,8 +44,7 @@ class DynamicEstimate:
     grid: Grid
     roles: Roles
     spec: DynamicSpec
-    regressors: list[Variable]
-    changing: list[int]
+    estimable: Estimable
     stack: Stack
     whiten: Floats
     n_differenced: int
@@ -56,6 +55,10 @@ class DynamicEstimate:
     singular: bool
 
     @property
+    def regressors(self) -> list[Variable]:
+        return self.estimable.regressors
+
+    @property
     def weights(self) -> Floats:
         return np.ones(len(self.grid.entities)) if self.grid.weights is None else self.grid.weights
 
@@ -64,15 +67,15 @@ class DynamicEstimate:
         """Those of the equation that results are reported for: differences under ab, else levels."""
         return [slot for slot in self.stack.slots if slot.differenced == (self.spec.method == "ab")]
 
-    @property
-    def used(self) -> Bools:
-        """The entities that have a row in it."""
-        return np.asarray(np.any([slot.present for slot in self.slots], axis=0))
+    def n_clusters(self, groups: Ints | None) -> int:
+        """How many entities, or groups of them, have a row in that equation."""
+        used = np.any([slot.present for slot in self.slots], axis=0)
+        return int(used.sum()) if groups is None else len(np.unique(groups[used]))
 
     def noise_variance(self, params: Floats) -> float:
         """Half the differenced residuals' mean square, in the units of the weighted conditions."""
         slots = [slot for slot in self.stack.slots if slot.differenced]
-        df = sum(int(slot.present.sum()) for slot in slots) - len(self.changing)
+        df = sum(int(slot.present.sum()) for slot in slots) - len(self.estimable.changing)
         return sum(float(residuals(slot, params) ** 2 @ self.weights) for slot in slots) / (2 * df)
 
     def reported(self, root: Floats) -> tuple[Floats, Floats]:
@@ -95,13 +98,14 @@ def entity_scores(stack: Stack, params: Floats) -> Floats:
 
 def estimate_dynamic(grid: Grid, roles: Roles, spec: DynamicSpec) -> DynamicEstimate:
     builder = Builder(grid, roles, spec)
-    if (count := np.count_nonzero(grid.weighted(builder.follows.any(axis=0)))) < 2:
+    if (count := np.count_nonzero(grid.weighted(builder.follows.sum(axis=0)))) < 2:
         raise DataError(
             f"{'Only one' if count else 'No'} entity has complete rows in two consecutive periods. "
             "Use more periods, or fewer lags."
         )
     builder.check_size()
-    regressors, changing, data = _estimable(builder)
+    found = estimable(builder)
+    regressors, data = found.regressors, found.factor
     stack = builder.stack(regressors)
     crossed, products = _products(stack, builder)
     split = stack.n_differenced
@@ -109,7 +113,7 @@ def estimate_dynamic(grid: Grid, roles: Roles, spec: DynamicSpec) -> DynamicEsti
     whiten = block_diag(*blocks)
     projected = whiten @ products
     y, x = projected[:, 0], projected[:, 1:]
-    _require(x, data[:, 1:], regressors, "Add lags (max_lags=) or instruments (iv:), or use more periods.")
+    _check_identified(x, data[:, 1:], regressors)
     first = solution = solve(x, y)
     residual = np.append(1, -first.params)
     floor = np.abs(residual) @ builder.floors([roles.response, *regressors])
@@ -119,70 +123,13 @@ def estimate_dynamic(grid: Grid, roles: Roles, spec: DynamicSpec) -> DynamicEsti
     if spec.steps == 2:
         second = whitener(grid.weighted(scores) @ scores.T)
         if singular := len(second) < len(x):
-            fix = "The two-step weight matrix has too low a rank: use steps=1 or more entities."
-            _require(np.linalg.qr(second.T)[0].T @ x, x, regressors, fix)
+            second = _with_exact_conditions(second, first.loading, int(count))
         solution = solve(x, y, second)
         tilt = second.T @ (second @ (y - x @ solution.params))
         influence = _windmeijer(stack, whiten, grid, scores, tilt, solution, influence)
     return DynamicEstimate(
-        grid, roles, spec, regressors, changing, stack, whiten, len(blocks[0]), projected, solution, scores, influence,
-        singular,
-    )  # fmt: skip
-
-
-def _estimable(builder: Builder) -> tuple[list[Variable], list[int], Floats]:
-    """The regressors less collinear ones; which of them differences tell apart; a factor of [y, X] on all rows."""
-    response, ranked = builder.roles.response, in_priority(builder.roles.regressors)
-    changes, levels = (builder.factor([*ranked, response], differenced) for differenced in (True, False))
-    data, floors = np.vstack([changes, levels]), builder.floors([*ranked, response])
-    check_not_exact(float(np.linalg.norm(changes[:, -1])), floors[-1], response.name)
-    kept = independent(data[:, :-1], floors[:-1])
-    seen, null = null_space(changes[:, kept], floors[kept])
-    if not len(seen):
-        raise DataError("Nothing is left to estimate: no regressor changes over time. Add one, such as lag(y, 1).")
-    if (rows := int(builder.follows.sum())) <= len(seen):
-        raise DataError(
-            f"No residual degrees of freedom: {rows} differences for {len(seen)} coefficients. Use more data."
-        )
-    estimable = [ranked[place] for place in kept]
-    if null.size and builder.levels:
-        _check_levels(builder, estimable, null, [v for place, v in enumerate(estimable) if place not in seen])
-    regressors = [variable for variable in builder.roles.regressors if variable in estimable]
-    changing = [regressors.index(estimable[place]) for place in seen]
-    return regressors, changing, data[:, [-1, *map(ranked.index, regressors)]]
-
-
-def _check_levels(builder: Builder, regressors: list[Variable], null: Floats, owners: list[Variable]) -> None:
-    """What differencing removes, the combinations `null`, must be identified by Z1 and the means of X1.
-
-    X1 counts by how it differs between entities in the same period. Otherwise the mean of a trend or a period
-    dummy would pass on an unbalanced panel, with nothing but attrition behind it.
-    """
-    grid, trusted = builder.grid, [variable for variable in builder.roles.variables if variable.label in TRUSTED]
-    varying, sums = [variable.varies for variable in trusted], np.zeros((len(trusted), len(grid.entities)))
-    for period in builder.levels:
-        values, present = builder.data(trusted, period, differenced=False), grid.complete[period]
-        sums += values - np.outer(values.sum(axis=1) / present.sum() * varying, present)
-    means, dummies = builder.mean_basis(sums / grid.lengths, trusted), [v.label == PERIOD for v in owners]
-
-    def rows(period: int) -> Floats:
-        removed = null.T @ builder.data(regressors, period, differenced=False)
-        return grid.weighted(np.vstack([means * grid.complete[period], removed[dummies], removed]), 0.5)
-
-    count = len(means) + sum(dummies)
-    factor = factor_of(lambda: map(rows, builder.levels), count + len(owners))
-    instruments, removed = factor[:, :count], factor[:, count:]
-    short, involved = unreached(span(instruments / np.linalg.norm(instruments, axis=0)).T @ removed, removed)
-    if short:
-        failing = [owners[place] for place in involved if owners[place].label not in {"z1", PERIOD}]
-        hidden = " Beside the other regressors, it acts as time-invariant." * all(v.varies for v in failing)
-        raise IdentificationError(
-            f"Not identified: {listing(v.name for v in failing)}.{hidden} A time-invariant regressor that is "
-            "correlated with the effect needs an x1: regressor whose mean varies between entities, and the model is "
-            f"{counted(short, 'instrument')} short; period dummies and differenced instruments do not count. "
-            "Put a regressor under x1:, move this one to z1: if it is uncorrelated with the effect, or use "
-            "method='ab', which leaves it out."
-        )
+        grid, roles, spec, found, stack, whiten, len(blocks[0]), projected, solution, scores, influence, singular
+    )
 
 
 def _products(stack: Stack, builder: Builder) -> tuple[Floats, Floats]:
@@ -201,11 +148,30 @@ def _products(stack: Stack, builder: Builder) -> tuple[Floats, Floats]:
     return crossed, products
 
 
-def _require(projected: Floats, data: Floats, regressors: list[Variable], fix: str) -> None:
+def _check_identified(projected: Floats, data: Floats, regressors: list[Variable]) -> None:
     count, involved = unreached(projected, data)
     if count:
-        names = listing(regressors[place].name for place in involved)
-        raise IdentificationError(f"Not identified: {names}. The model is {counted(count, 'instrument')} short. {fix}")
+        raise IdentificationError(
+            f"Not identified: {listing(regressors[place].name for place in involved)}. The model is "
+            f"{counted(count, 'instrument')} short. Add lags (max_lags=) or instruments (iv:), or use more periods."
+        )
+
+
+def _with_exact_conditions(second: Floats, directions: Floats, entities: int) -> Floats:
+    """Add to a singular weight the conditions that have no variance, but that some coefficient rests on.
+
+    A dummy for one entity is such a case: the first step fits that entity exactly, and so must the second.
+    `directions` is an orthonormal basis of the projected regressors.
+    """
+    size = directions.shape[1]
+    if entities <= size:
+        raise IdentificationError(
+            f"The two-step weight matrix has too low a rank: {entities} entities for {size} coefficients. "
+            "Use steps=1, or more entities."
+        )
+    reached = directions @ span(directions.T @ np.linalg.qr(second.T)[0])
+    exact = span(directions - reached @ (reached.T @ directions)).T
+    return np.vstack([second, EXACT * np.abs(second).max() * exact]) if len(second) else exact
 
 
 def _windmeijer(

@@ -17,8 +17,9 @@ from panelhx.inference.overidentification import VALID, difference, j_test
 
 def score_spread(fit: DynamicEstimate, given: Dependence) -> tuple[Floats, int]:
     """The clustered covariance of the conditions at the one-step estimate, and how many clusters have rows."""
-    scores, groups = clustered_scores(fit, given), given.clusters[0].of_entity
-    return scores @ scores.T, int(fit.used.sum()) if groups is None else len(np.unique(groups[fit.used]))
+    groups = given.clusters[0].of_entity
+    scores = fit.scores if groups is None and fit.grid.weights is None else clustered_scores(fit, given)
+    return scores @ scores.T, fit.n_clusters(groups)
 
 
 def hansen(fit: DynamicEstimate, spread: Floats, clusters: int) -> TestResult:
@@ -31,13 +32,14 @@ def sargan(fit: DynamicEstimate) -> TestResult:
 
     The level equation's one-step weight ignores the entity effect, so its share would not be chi-squared.
     """
-    name, conditions = "Sargan" if fit.spec.method == "ab" else "Sargan (differences)", fit.projected[:, 1:]
-    x, y = conditions[: fit.n_differenced, fit.changing], fit.projected[: fit.n_differenced, 0]
-    if unreached(x, conditions[:, fit.changing])[0]:
+    name, changing = "Sargan" if fit.spec.method == "ab" else "Sargan (differences)", fit.estimable.changing
+    in_both = fit.projected[:, 1:][:, changing]
+    x, y = in_both[: fit.n_differenced], fit.projected[: fit.n_differenced, 0]
+    if unreached(x, in_both)[0]:
         return unavailable(name, VALID, "the differenced equation alone is not identified")
     solution, params = solve(x, y), np.zeros(len(fit.regressors))
-    params[fit.changing] = solution.params
-    return chi_squared(name, VALID, solution.misfit / fit.noise_variance(params), len(y) - len(fit.changing))
+    params[changing] = solution.params
+    return chi_squared(name, VALID, solution.misfit / fit.noise_variance(params), len(y) - len(changing))
 
 
 def level_moments_test(fit: DynamicEstimate, spread: Floats, clusters: int) -> TestResult:

@@ -18,6 +18,7 @@ from panelhx.formula.parser import INSTRUMENT_LABELS
 from panelhx.inference import dynamic_tests
 from panelhx.inference.covariance import Inference, infer_dynamic
 from panelhx.inference.dependence import whole_number
+from panelhx.inference.first_stage import WEAK
 from panelhx.inference.outcome import TestResult
 from panelhx.results import diagnostics, summary
 from panelhx.results.base import BaseResults
@@ -209,6 +210,11 @@ class DynamicResults(BaseResults):
             notes.append(
                 f"Many instruments: {self.n_instruments:,} for {self.n_entities:,} entities. That biases the estimates "
                 f"and weakens Hansen's test. Use {'' if fit.spec.collapse else 'collapse=True or '}a smaller max_lags=."
+            )
+        if weak := [f"{name} (F = {f:.1f})" for name, f in fit.estimable.strength.items() if f < WEAK]:
+            notes.append(
+                f"Weak instruments for {listing(weak)}: the means of X1 give a first-stage F under {WEAK}, so the "
+                "estimate and its interval are unreliable."
             )
         if fit.singular:
             notes.append(
