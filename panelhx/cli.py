@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -55,10 +56,19 @@ def _data(source: str, file_options: dict[str, Any]) -> Any:
     return read_panel(source, **file_options) if file_options else source
 
 
+def _with_flags(message: str) -> str:
+    """Add the command's spelling of the options that a message offers as a fix."""
+    options = ("method", "entity", "time", "time_effects", "cov_type", "cluster", *FILE_OPTIONS)
+    flags = [f"--{name.replace('_', '-')}" for name in options if re.search(rf"\b{name}=", message)]
+    return f"{message} (Here: {', '.join(flags)}.)" if flags else message
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0 after a fit, and 2 after an error."""
     options = vars(_parser().parse_args(arguments))
     file_options = {name: value for name in FILE_OPTIONS if (value := options.pop(name)) is not None}
+    if file_options.get("delimiter") == r"\t":  # a tab is hard to type in a shell
+        file_options["delimiter"] = "\t"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not fit the console's code page
     status = 0
@@ -69,6 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except PanelhxError as error:
             report, status = f"panelhx: error: {error}", 2
     for warning in caught:
-        print(f"panelhx: warning: {warning.message}", file=sys.stderr)
-    print(report, file=sys.stderr if status else sys.stdout)
+        print(f"panelhx: warning: {_with_flags(str(warning.message))}", file=sys.stderr)
+    try:
+        print(_with_flags(report) if status else report, file=sys.stderr if status else sys.stdout, flush=True)
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return status

@@ -11,7 +11,7 @@ from panelhx.data.columns import NUMBER_KINDS, label_order
 from panelhx.errors import DataError, listing
 
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
-PARTS_OF_A_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2}
+PARTS_OF_A_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ def calendar(labels: pd.Index, declared_steps: Ints | None = None) -> Calendar:
 def _ticks(labels: pd.Index) -> Ints | None:
     if not len(labels):
         return np.zeros(0, dtype=np.int64)
-    if isinstance(labels, pd.PeriodIndex):
-        return np.asarray(labels.asi8)
+    if labels.inferred_type == "period":
+        return np.asarray(pd.PeriodIndex(labels).asi8)
     if labels.dtype.kind == "m":
         return np.asarray(pd.TimedeltaIndex(labels).asi8)
     if labels.dtype.kind == "M" or all(isinstance(label, datetime.date) for label in labels):
@@ -95,20 +95,28 @@ def _integer_ticks(values: Ints) -> Ints:
 
 
 def _float_ticks(values: Floats) -> Ints | None:
-    if not np.isfinite(values).all():
-        raise DataError("A period is infinite. Repair it or make it missing.")
+    if not (np.abs(values) < 2.0**62).all():
+        raise DataError(f"A period is {np.abs(values).max():g}, too large to count. Repair it or make it missing.")
     if (values == np.round(values)).all():
         return _integer_ticks(values.astype(np.int64))
-    # Quarters as 1976.25, months as 1976.083: whole multiples of the shortest spacing, but for rounding.
-    ordered = np.sort(values)
-    spacing = np.diff(ordered)
+    spacing = np.diff(np.sort(values))
     if not len(spacing) or spacing.min() <= 0:
         return np.zeros(len(values), dtype=np.int64)
-    multiples = spacing / spacing[spacing < 1.5 * spacing.min()].mean()
-    if (np.abs(multiples - np.round(multiples)) > 0.15).any():
-        return np.asarray(np.round((values - ordered[0]) / spacing.min() * 1000), dtype=np.int64)
-    steps = np.append(0, np.cumsum(np.round(multiples))).astype(np.int64)
-    return steps[np.searchsorted(ordered, values)]
+    # Quarters as 1976.25, months as 1976.083.
+    if (steps := _nearly_even(values, 0.15 * spacing.min())) is not None:
+        return steps
+    return np.asarray(np.round((values - values.min()) / spacing.min() * 1000), dtype=np.int64)
+
+
+def _nearly_even(values: Array, slack: float) -> Ints | None:
+    """Count distinct values in their shortest spacing, if every spacing is within `slack` of a multiple of it."""
+    ordered = np.sort(values)
+    spacing = np.diff(ordered)
+    unit = spacing[spacing < 1.5 * spacing.min()].mean()
+    multiples = np.round(spacing / unit)
+    if (np.abs(spacing - multiples * unit) > slack).any():
+        return None
+    return np.append(0, np.cumsum(multiples)).astype(np.int64)[np.searchsorted(ordered, values)]
 
 
 def _date_ticks(dates: pd.DatetimeIndex) -> Ints:
@@ -119,6 +127,10 @@ def _date_ticks(dates: pd.DatetimeIndex) -> Ints:
     if len(np.unique(days)) < len(days):
         return np.asarray(dates.asi8)
     spacing = np.diff(np.sort(days)).astype(np.int64)
+    if len(spacing) and spacing.min() > 10:  # also half-months, and years of 52 or 53 weeks
+        steps = _nearly_even(days.astype(np.int64), min(7, spacing.min() / 4))
+        if steps is not None:
+            return steps
     if len(np.unique(months)) == len(months) and (spacing >= 25).all():
         years = months // 12
         yearly = len(np.unique(years)) == len(years) and (spacing >= 300).all()
@@ -133,16 +145,19 @@ def _text_ticks(words: pd.Series) -> Ints | None:
     if values.notna().all():
         return _float_ticks(values.to_numpy(dtype=float))
     for pattern in (
-        r"(?P<year>\d{4})[-/ :]?(?P<unit>[qmhs])(?P<part>\d\d?)",
+        r"(?P<year>\d{4})[-/ :]?(?P<unit>[qmhsw])(?P<part>\d\d?)",
         r"(?P<unit>[qh])(?P<part>\d)[-/ ]?(?P<year>\d{4})",
     ):
         found = words.str.extract(f"^{pattern}$")
         if found.notna().all(axis=None) and found["unit"].nunique() == 1:
-            parts = PARTS_OF_A_YEAR[found["unit"].iloc[0]]
-            return np.asarray(found["year"].astype(int) * parts + found["part"].astype(int))
-    seasons = words.str.extract(r"^(\d{4})[-/](\d\d|\d{4})$")
-    if seasons.notna().all(axis=None) and ((seasons[0].astype(int) + 1 - seasons[1].astype(int)) % 100 == 0).all():
-        return np.asarray(seasons[0].astype(int))  # 2001/02, 2002/03
+            year, part, unit = found["year"].astype(int), found["part"].astype(int), found["unit"].iloc[0]
+            if unit == "w" and part.max() == 53:  # ISO weeks; Stata's years always have 52
+                january = (year.to_numpy() - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
+                return np.asarray((january + 6) // 7 + part)
+            return np.asarray(year * PARTS_OF_A_YEAR[unit] + part)
+    spans = words.str.extract(r"^(\d{4}) ?[-/\N{EN DASH}] ?(\d\d|\d{4})$")
+    if spans.notna().all(axis=None) and ((spans[1].astype(int) - spans[0].astype(int)) % 100).nunique() == 1:
+        return np.asarray(spans[0].astype(int))  # 2001/02, 2002/03; 1960-1964, 1965-1969
     if (ticks := _written_date_ticks(words)) is not None:
         return ticks
     if words.str[:3].isin(MONTHS.split()).all() and words.str.isalpha().all():

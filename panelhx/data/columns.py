@@ -1,7 +1,8 @@
 """Columns of any dtype, as plain numbers or as coded categories."""
 
 import numbers
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -22,6 +23,8 @@ class Categories:
     labels: pd.Index
     # The order is the user's, as in a pandas category; otherwise the labels are sorted before coding.
     declared: bool = False
+    # The category is an ordered one. Otherwise its order may be just the alphabet's, and is no order in time.
+    ordered: bool = False
     # What followed the data in C(...), for formulaic.
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
@@ -36,7 +39,7 @@ class Categories:
 def categories(column: pd.Series) -> Categories:
     """Code any column. Blank text counts as missing, which is how Stata stores it."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        coded = Categories(column.cat.codes.to_numpy(), column.cat.categories, declared=True)
+        coded = Categories(column.cat.codes.to_numpy(), column.cat.categories, True, bool(column.cat.ordered))
     elif (dense := _dense_integers(column)) is not None:
         return dense
     else:
@@ -65,7 +68,7 @@ def tidy(coded: Categories) -> Categories:
         return coded
     if void.any():
         codes, labels = np.append(np.where(void, -1, np.cumsum(~void) - 1), -1)[codes], labels[~void]
-    return Categories(codes, labels, coded.declared)
+    return replace(coded, codes=codes, labels=labels)
 
 
 def _dense_integers(column: pd.Series) -> Categories | None:
@@ -117,6 +120,8 @@ def text_as_numbers(name: str, text: Categories) -> Array | None:
     """Read a text column as numbers if every value is one; refuse it if most, but not all, are."""
     if text.declared or not len(text.labels):
         return None
+    if len(text.labels) > 10_000 and not any(re.fullmatch(r"[\W\deE]+", str(word)) for word in text.labels[:1000]):
+        return None  # names, which need not all be parsed to see it
     words = pd.Series(text.labels.astype(str), dtype=object).str.strip()
     parsed = pd.to_numeric(words, errors="coerce").notna().to_numpy()
     if parsed.all():

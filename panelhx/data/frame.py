@@ -31,6 +31,7 @@ class Frame:
         kind = (library_of(data), type(data).__name__)
         if isinstance(data, pd.DataFrame):
             self._table, columns, self.index = data.copy(deep=False), data.columns, data.index
+            self._table.index = pd.RangeIndex(len(data))  # or each column taken would copy a MultiIndex
         elif kind == ("polars", "DataFrame"):
             self._table, columns, self.index = data.clone(), data.columns, pd.RangeIndex(len(data))
         elif kind in {("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:
@@ -60,7 +61,10 @@ class Frame:
 
     def _series(self, position: int) -> pd.Series:
         if isinstance(self._table, pd.DataFrame):
-            return self._table[self._table.columns[position]]
+            column = self._table[self._table.columns[position]]
+            # pandas can hold these Arrow types, but not compute with them.
+            unusable = isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith(("dict", "string_view"))
+            return from_arrow(column.array.__arrow_array__()) if unusable else column
         if library_of(self._table) == "polars":
             return _from_polars(self._table.to_series(position))
         return from_arrow(self._table.column(position))
@@ -76,9 +80,11 @@ def from_arrow(column: Any) -> pd.Series:
 
 def _from_polars(column: Any) -> pd.Series:
     # Through numpy, since polars' own to_pandas needs pyarrow.
+    if type(column.dtype).__name__.endswith("Int128"):
+        return pd.Series(column.to_list(), dtype=object)
     if column.dtype.is_integer() and column.null_count():
         values = np.array(column.fill_null(0).to_numpy())
         return pd.Series(pd.arrays.IntegerArray(values, np.array(column.is_null().to_numpy())))
     if type(column.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(column.to_numpy(), categories=column.dtype.categories.to_list()))
+        return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), ordered=True))
     return pd.Series(column.to_numpy(), copy=False)

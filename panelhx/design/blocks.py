@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from panelhx.arrays import Bools
 from panelhx.design.codebook import Codebook
 from panelhx.design.equation import INTERCEPT, Equation, Variable
@@ -67,7 +69,8 @@ def sort_columns(
             label = declared
         variable = Variable(column.name, place, label, column.term.name, bool(varies[place]))
         if column.term.invariant and variable.varies:
-            raise _not_invariant(rows, variable)
+            own = [position[other.name] for other in codebook.equations[number] if other.term == column.term]
+            raise _not_invariant(rows, variable, [place for place in own if varies[place]])
         if not variable.varies:
             variable = replace(variable, label=IF_INVARIANT.get(label, label))
         elif common is not None and common[place]:
@@ -83,8 +86,9 @@ def sort_columns(
     for kind, cause in (("z", "time-invariant"), ("w", "the same for all entities")):
         if found := [f"{v.name} to {v.label.upper()}" for v in moved if v.label.startswith(kind)]:
             remarks.changes.append(f"Declared time-varying but {cause} in the data, so moved: {listing(found)}.")
+    coded = {column.term.key for column in codebook.equations[number]}
     for term in formula.terms:
-        if not any(column.term.key == term.key for column in codebook.equations[number]):
+        if term.key not in coded:
             remarks.changes.append(f"Dropped {term.name}: it has one category, or adds nothing to the other terms.")
     return variables
 
@@ -97,17 +101,19 @@ def lags_response(factor: Factor, formula: Formula) -> bool:
     return bool(responses) and responses <= own
 
 
-def _not_invariant(rows: Panel | Grid | None, variable: Variable) -> DataError:
+def _not_invariant(rows: Panel | Grid | None, variable: Variable, columns: list[int]) -> DataError:
+    """`variable` is the first of a term's `columns` that vary."""
     found = ""
     if rows is not None:
-        low, high = rows.extremes(variable.column)
-        worst = int((high - low).argmax())
-        count = int((high - low > 1e-9 * (high - low)[worst]).sum())
+        ranges = [high - low for low, high in map(rows.extremes, columns)]
+        count = int(np.any([span > 1e-9 * span.max() for span in ranges], axis=0).sum())
+        worst = int(ranges[0].argmax())
+        low, high = (round(ends[worst], 12) for ends in rows.extremes(variable.column))
         found = (
-            f": in {counted(count, 'entity', 'entities')}, such as {rows.entities[worst]}, where it runs from "
-            f"{round(low[worst], 12):.10g} to {round(high[worst], 12):.10g}"
+            f": in {counted(count, 'entity', 'entities')}, such as {rows.entities[worst]}, where "
+            f"{'it' if variable.name == variable.term else variable.name} runs from {low:.10g} to {high:.10g}"
         )
     return DataError(
-        f"{variable.name!r} is declared time-invariant, but varies over time{found}. Move it to the first part "
+        f"{variable.term!r} is declared time-invariant, but varies over time{found}. Move it to the first part "
         "or to x1:, or repair the data."
     )

@@ -19,7 +19,7 @@ from panelhx.errors import DataError, PanelhxError, counted, listing
 from panelhx.formula.code import SHIFTS, Special
 from panelhx.formula.coding import Column, Levels, code_terms, levels_of, materialize
 from panelhx.formula.evaluate import Evaluator, States, calls, code_of
-from panelhx.formula.parser import INSTRUMENT_LABELS, Factor, Formula, Term
+from panelhx.formula.parser import INSTRUMENT_LABELS, Factor, Formula, Term, quote
 
 PERIOD = "period"
 
@@ -168,6 +168,15 @@ def make_codebook(request: Request, seen: Survey, states: States, calendar: Cale
     """Code the formulas. `rows` is how many rows will be expanded at a time."""
     if not seen.n_rows:
         causes = f" {seen.notes[0]} Repair or leave out those variables." if seen.n_dropped else " Check the data."
+        if (
+            calendar.steps is not None
+            and (np.diff(calendar.steps) > 1).any()
+            and any(calls(f, SHIFTS) for f in request.factors)
+        ):
+            causes += (
+                f" A lag follows the calendar, and the periods ({listing(calendar.labels, 4)}) are unevenly spaced; "
+                "if they are meant to be consecutive, number them 1, 2, 3."
+            )
         raise DataError(f"There are no rows to fit.{causes}")
     levels = {factor: found for factor, found in seen.levels.items() if found is not None}
     equations = tuple(_equation(request, formula, levels, rows) for formula in request.formulas)
@@ -179,12 +188,15 @@ def make_codebook(request: Request, seen: Survey, states: States, calendar: Cale
 def _equation(request: Request, formula: Formula, levels: Mapping[Factor, Levels], rows: int) -> tuple[Column, ...]:
     response = formula.response
     if response in levels:
-        found = (
-            f"categories ({listing(levels[response].labels, 4)})" if levels[response].categorical else "several columns"
-        )
+        labels = levels[response].labels.tolist()
+        if not levels[response].categorical:
+            raise DataError(
+                f"The response {response.text!r} has several columns. Fit one at a time, or use fit_system."
+            )
+        indicator = f"I({response.text if response.is_code else quote(response.text)} == {labels[-1]!r})"
         raise DataError(
-            f"The response {response.text!r} must be one column of numbers, but holds text or {found}. "
-            f"Convert it, or use an indicator such as I({response.text} == 'yes')."
+            f"The response {response.text!r} must hold numbers, but holds text or categories ({listing(labels, 4)}). "
+            f"Convert it, or use an indicator such as {indicator}."
         )
     terms = list(formula.terms)
     if request.period_dummies:
@@ -192,7 +204,8 @@ def _equation(request: Request, formula: Formula, levels: Mapping[Factor, Levels
         terms.append(Term((request.period_factor,), PERIOD))
     # Instruments come last, so that they cannot change how a regressor is coded.
     ranked = sorted(terms, key=lambda term: (term.label in INSTRUMENT_LABELS, len(term.factors)))
-    columns = sorted(code_terms(ranked, formula.intercept, levels, rows), key=lambda column: terms.index(column.term))
+    places = {term: place for place, term in enumerate(terms)}
+    columns = sorted(code_terms(ranked, formula.intercept, levels, rows), key=lambda column: places[column.term])
     names = ["Intercept"] * formula.intercept + [response.text, *(column.name for column in columns)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

@@ -1,6 +1,6 @@
 """A frame's rows under a formula: every factor evaluated, and the rows that can be used."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +14,11 @@ from panelhx.data.frame import Frame
 from panelhx.data.index import IndexNames, PanelIndex, read_index
 from panelhx.errors import DataError, counted, listing
 from panelhx.formula.code import SHIFTS, STATEFUL, Name
-from panelhx.formula.evaluate import Evaluator, States, Value, calls, code_of, missing_rows
+from panelhx.formula.evaluate import Evaluator, States, calls, code_of
 from panelhx.formula.parser import Factor, Formula, quote
+from panelhx.formula.values import Value, any_of, missing_rows
+
+ZERO_WEIGHT = "a weight of zero"
 
 
 @dataclass(frozen=True)
@@ -91,14 +94,20 @@ def read_rows(request: Request, frame: Frame, states: States | None = None, cale
     if weights is not None:
         absent["the weight"] = missing(weights)
     masks = {name: mask for name, mask in absent.items() if mask is not None}
-    if not request.drop_missing:
-        _refuse_missing(request, frame, masks)
     if weights is not None and (weights == 0).any():
-        masks["a weight of zero"] = weights == 0
-    keep = ~np.logical_or.reduce(list(masks.values())) if masks else None
+        masks[ZERO_WEIGHT] = weights == 0
+    keep = complete_rows(masks.values())
     if stateful:
         evaluator.settle(np.ones(len(frame), dtype=bool) if keep is None or request.dynamic else keep, states, factors)
-        values.update({factor: evaluator.factor(factor) for factor in stateful})
+        for factor in stateful:
+            values[factor] = evaluator.factor(factor)
+            # Only now does it show where sqrt(center(x)) is undefined.
+            lost = missing_rows(values[factor])
+            if lost is not None and (lost := lost if keep is None else lost & keep).any():
+                masks[factor.text] = lost | masks.get(factor.text, False)
+        keep = complete_rows(masks.values())
+    if not request.drop_missing:
+        _refuse_missing(request, frame, masks)
     for factor in factors:
         if factor not in ordinary or factor in stateful:
             check_finite(factor.text, values[factor], keep, frame)
@@ -108,6 +117,12 @@ def read_rows(request: Request, frame: Frame, states: States | None = None, cale
         )
     counts = {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
     return Rows(frame, index, values, keep, weights, counts, evaluator)
+
+
+def complete_rows(missing: Iterable[Bools | None]) -> Bools | None:
+    """The rows that none of the masks marks; None if that is all."""
+    marked = any_of(missing)
+    return None if marked is None else ~marked
 
 
 def _is_ordinary(value: Value) -> bool:
@@ -140,7 +155,7 @@ def check_finite(name: str, value: Value, rows: Bools | None, frame: Frame) -> N
 
 def _refuse_missing(request: Request, frame: Frame, masks: dict[str, Bools]) -> None:
     """The first periods of a lag are not missing data, so a lag is judged by the columns it reads."""
-    masks = dict(masks)
+    masks = {name: mask for name, mask in masks.items() if name != ZERO_WEIGHT}
     for factor in request.factors:
         if factor.text in masks and calls(factor, SHIFTS):
             del masks[factor.text]

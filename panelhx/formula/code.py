@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from panelhx.errors import FormulaError
+from panelhx.errors import FormulaError, counted
 from panelhx.formula.scan import hide_backticks
 
 SHIFTS = {"lag", "lead", "diff"}
@@ -61,9 +61,13 @@ class Code:
     text: str
     # The input, when the code is nothing else.
     only: Name | Special | None
+    # The inputs without which a row has no value: x > 0 is False where x is missing, and would hide it.
+    needed: frozenset[str]
     missing_aware: bool
     # Whether it calls anything that might look beyond one row, such as x.mean().
     opaque: bool
+    # Whether it has a string or uses .str, so that digits in a text column must stay text.
+    handles_text: bool
 
     def walk(self) -> list[Name | Function | Special]:
         """Every input, at any depth."""
@@ -104,25 +108,76 @@ def compile_code(text: str) -> Code:
         raise FormulaError(f"Cannot read {text[:80]!r} ({error}). Simplify it, or compute it in a column.") from None
 
 
+def _is_about_text(node: ast.AST) -> bool:
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, str)
+    return isinstance(node, ast.Attribute) and node.attr == "str"
+
+
+def _carried(node: ast.expr) -> list[ast.expr]:
+    """The nodes whose NaN reaches the result by itself, or not at all, as in the branch that np.where leaves."""
+    inner: list[ast.expr] = []
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Div):
+        inner = [node.left, node.right]
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        inner = [node.left]
+    elif isinstance(node, ast.Call):
+        function = ast.unparse(node.func).removeprefix("np.")
+        inner = node.args if function in {"I", "log", "exp", "sqrt", "abs"} else node.args[1:] * (function == "where")
+    return [node, *(found for part in inner for found in _carried(part))]
+
+
+def _check(node: ast.AST, text: str) -> None:
+    """Refuse code that runs, but does not do what it does in R or Stata."""
+    if isinstance(node, ast.Compare) and any(
+        isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        for side in (node.left, *node.comparators)
+    ):
+        raise FormulaError(
+            f"In {text}, & and | would be applied before the comparison. Put each comparison in brackets, "
+            "as in (a > 0) & (b > 0)."
+        )
+    if not isinstance(node, ast.Call):
+        return
+    owner, _, name = ast.unparse(node.func).rpartition(".")
+    if owner.isidentifier() and name in {"shift", "diff", "pct_change"}:
+        raise FormulaError(
+            f"In {text}, .{name}() would run from one entity into the next. Use lag(), lead() or diff()."
+        )
+    function = FUNCTIONS.get(name) if not owner else vars(np).get(name) if owner == "np" else None
+    if isinstance(function, np.ufunc) and len(node.args) > function.nin:  # numpy would write into the extra one
+        raise FormulaError(
+            f"In {text}, {name} takes {counted(function.nin, 'argument')}. For a logarithm to base b, "
+            "write I(log(x) / log(b))."
+        )
+
+
 class _Compiler(ast.NodeTransformer):
     def __init__(self, quoted: dict[str, str]) -> None:
         self.quoted = quoted
         self.inputs: dict[str, Name | Function | Special] = {}
         self.local: set[str] = set(HELPERS)
+        self.carried: list[ast.expr] = []
+        self.needed: set[str] = set()
         self.missing_aware = self.opaque = False
 
     def compile(self, node: ast.expr) -> Code:
         text = self._text(node)
-        for inner in ast.walk(node):  # the variables of a lambda or a comprehension are not columns
+        handles_text = any(map(_is_about_text, ast.walk(node)))
+        for inner in ast.walk(node):
+            _check(inner, text)
+            # The variables of a lambda or a comprehension are not columns.
             if isinstance(inner, ast.arg):
                 self.local.add(inner.arg)
             elif isinstance(inner, ast.Name) and isinstance(inner.ctx, ast.Store):
                 self.local.add(inner.id)
+        self.carried = _carried(node)
         body = self.visit(node)
+        needed = frozenset(() if self.missing_aware else self.needed)
         only = self.inputs.get(body.id) if isinstance(body, ast.Name) else None
         compiled = compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
         only = None if isinstance(only, Function) else only
-        return Code(compiled, self.inputs, text, only, self.missing_aware, self.opaque)
+        return Code(compiled, self.inputs, text, only, needed, self.missing_aware, self.opaque, handles_text)
 
     def _text(self, node: ast.expr) -> str:
         text = ast.unparse(node)
@@ -130,13 +185,15 @@ class _Compiler(ast.NodeTransformer):
             text = text.replace(hidden, f"`{name}`")
         return text
 
-    def _input(self, item: Name | Function | Special) -> ast.Name:
+    def _input(self, item: Name | Function | Special, node: ast.expr | None = None) -> ast.Name:
         key = next((key for key, known in self.inputs.items() if known == item), f"_input{len(self.inputs)}")
         self.inputs[key] = item
+        if node not in self.carried:
+            self.needed.add(key)
         return ast.Name(key, ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return node if node.id in self.local else self._input(Name(self.quoted.get(node.id, node.id)))
+        return node if node.id in self.local else self._input(Name(self.quoted.get(node.id, node.id)), node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         self.missing_aware |= node.attr in MISSING_AWARE
@@ -163,7 +220,7 @@ class _Compiler(ast.NodeTransformer):
             rest = ast.Call(ast.Name("_arguments", ast.Load()), node.args[1:], node.keywords)
             argument, others = (_Compiler(self.quoted).compile(part) for part in (node.args[0], rest))
             self.opaque |= argument.opaque
-            return self._input(Special(function, argument, others, text))
+            return self._input(Special(function, argument, others, text), node)
         self.opaque |= function not in FUNCTIONS
         node.func = ast.Constant(None)
         self.generic_visit(node)

@@ -19,8 +19,8 @@ from panelhx import limits
 from panelhx.arrays import Array, Bools, Ints
 from panelhx.data.columns import Categories, categories, label_order
 from panelhx.errors import DataError, FormulaError, listing
-from panelhx.formula.evaluate import Value
 from panelhx.formula.parser import Factor, Term
+from panelhx.formula.values import Value
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,9 @@ def _tables(terms: list[Term], intercept: bool, levels: Mapping[Factor, Levels])
     except Exception as error:  # contrasts are the user's code
         names = listing(factor.text for factor in factors if factor in levels)
         reason = str(error).rstrip(".")
-        raise FormulaError(f"Cannot code {names}: {reason}. For a reference level, write C(x, Treatment('a')).") from error
+        raise FormulaError(
+            f"Cannot code {names}: {reason}. For a reference level, write C(x, Treatment('a'))."
+        ) from error
     values, start = np.asarray(matrix, dtype=float), 0
     result: dict[Term, list[Column]] = {}
     for term, shape, positions in zip(
@@ -211,6 +213,6 @@ def _recode(factor: Factor, levels: Levels | None, value: Value, rows: Bools | N
     if len(unseen := value.labels[used[recode[used] < 0]]):
         raise DataError(
             f"{factor.text!r} has the category {listing(map(repr, unseen.tolist()))}, which the fit never saw; "
-            f"it knows {listing(levels.labels)}. Drop or recode those rows."
+            f"it knows {listing(map(repr, levels.labels.tolist()))}. Drop or recode those rows."
         )
     return np.append(recode, -1)[value.codes]

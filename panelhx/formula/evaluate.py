@@ -8,31 +8,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
-from panelhx import limits
 from panelhx.arrays import Array, Bools
-from panelhx.data.columns import Categories, categories, missing, numbers_of, text_as_numbers
+from panelhx.data.columns import Categories, categories, numbers_of, text_as_numbers
 from panelhx.data.frame import Frame
 from panelhx.data.index import PanelIndex
-from panelhx.errors import DataError, FormulaError, PanelhxError, suggestion
-from panelhx.formula.code import (
-    CATEGORICAL,
-    FUNCTIONS,
-    HELPERS,
-    SHIFTS,
-    SPECIAL,
-    STATEFUL,
-    Code,
-    Function,
-    Name,
-    Special,
-    compile_code,
-)
+from panelhx.errors import DataError, FormulaError, PanelhxError
+from panelhx.formula import hints
+from panelhx.formula.code import CATEGORICAL, FUNCTIONS, HELPERS, SHIFTS, Code, Function, Name, Special, compile_code
 from panelhx.formula.parser import Factor, quote
+from panelhx.formula.transforms import check_width, transform
+from panelhx.formula.values import Value, any_of, blanked, describe, for_code, missing_rows
 
-# One column, several columns (poly, bs) as a frame, or categories.
-Value: TypeAlias = "Array | pd.DataFrame | Categories"
 States: TypeAlias = dict[str, dict[str, Any]]
 
 
@@ -43,10 +30,6 @@ def code_of(factor: Factor) -> Code:
 def calls(factor: Factor, functions: set[str]) -> bool:
     """Whether the factor calls one of the special functions, at any depth."""
     return factor.is_code and any(isinstance(i, Special) and i.function in functions for i in code_of(factor).walk())
-
-
-def missing_rows(value: Value) -> Bools | None:
-    return missing(value.to_numpy() if isinstance(value, pd.DataFrame) else value)
 
 
 class Evaluator:
@@ -90,44 +73,48 @@ class Evaluator:
         except PanelhxError:
             raise
         except Exception as error:  # the user's code can raise anything
-            hint = "Check its arguments, and that its columns hold numbers."
-            if isinstance(error, AttributeError):
-                hint = "A column name with a dot goes in backticks."
-            raise FormulaError(f"Cannot evaluate {factor.text!r}: {type(error).__name__}: {error}. {hint}") from error
+            raise hints.failed(factor.text, error) from error
 
     def _evaluate(self, code: Code) -> Value:
         if isinstance(code.only, Special):
             return self._special(code.only)
         if isinstance(code.only, Name):
             return self._value(code.text, self._variable(code.only.name))
-        result, absent = self._run(code)
-        value = self._value(code.text, result)
-        lost = None if isinstance(value, Categories) else missing_rows(value)
-        settled = self.sample is not None or not any(
-            isinstance(i, Special) and i.function in STATEFUL for i in code.walk()
-        )
-        if lost is not None and settled and (absent is None or (lost & ~absent).any()):
-            self.warnings[f"{code.text} is undefined for some values in the data; they count as missing."] = None
-        # x > 0 is False where x is missing, but the row has no value.
-        return value if absent is None or code.missing_aware else _blank(value, absent)
+        scope, absent = self._scope(code)
+        needed = any_of(absent[key] for key in code.needed & absent.keys())
+        if any(isinstance(item, Special) and item.text in self.unlearned for item in code.walk()):
+            # log(center(x) + 9) cannot be judged yet; only its inputs can be missing.
+            return blanked(np.zeros(len(self.frame)), None if code.missing_aware else any_of(absent.values()))
+        value = self._value(code.text, eval(code.compiled, scope))
+        if not isinstance(value, Categories) and (lost := missing_rows(value)) is not None:
+            explained = any_of(absent.values())
+            if explained is None or (lost & ~explained).any():
+                self.warnings[f"{code.text} is undefined for some values in the data; they count as missing."] = None
+        return blanked(value, needed)
 
-    def _run(self, code: Code) -> tuple[Any, Bools | None]:
+    def _scope(self, code: Code) -> tuple[dict[str, Any], dict[str, Bools | None]]:
+        """The code's inputs, and the rows where each is missing."""
         scope: dict[str, Any] = {"__builtins__": {}, **HELPERS}
-        absent = None
+        absent = {}
         for key, item in code.inputs.items():
             if isinstance(item, Function):
                 scope[key] = self._function(item.name)
                 continue
             value = self._special(item) if isinstance(item, Special) else self._variable(item.name)
             if isinstance(item, Special) or item.name in self.frame.names:
-                mask = value.isna().to_numpy() if isinstance(value, pd.Series) else missing_rows(value)
-                absent = mask if absent is None else absent if mask is None else absent | mask
-                value = _for_code(value)
+                absent[key] = value.isna().to_numpy() if isinstance(value, pd.Series) else missing_rows(value)
+                if isinstance(item, Name) and isinstance(value, Categories) and not code.handles_text:
+                    try:
+                        value = self._as_numbers(item.name, value)
+                    except DataError:
+                        if not code.opaque:  # a function of the user's may be there to repair the text
+                            raise
+                value = for_code(value)
             scope[key] = value
-        return eval(code.compiled, scope), absent
+        return scope, absent
 
     def arguments(self, call: Special) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        args, kwargs = self._run(call.rest)[0]
+        args, kwargs = eval(call.rest.compiled, self._scope(call.rest)[0])
         return args, kwargs
 
     def _function(self, name: str) -> Any:
@@ -135,10 +122,7 @@ class Evaluator:
             return self.context[name]
         if name in FUNCTIONS:
             return FUNCTIONS[name]
-        raise FormulaError(
-            f"Unknown function {name!r}. {suggestion(name, [*SPECIAL, *FUNCTIONS, *self.context])} "
-            "Pass your own with context=."
-        )
+        raise hints.unknown_function(name, self.context)
 
     def _variable(self, name: str) -> Any:
         if name not in self.frame.names:
@@ -146,9 +130,7 @@ class Evaluator:
                 return self.context[name]
             if name in FUNCTIONS and not isinstance(FUNCTIONS[name], np.ufunc):
                 return FUNCTIONS[name]  # Sum in C(x, Sum)
-            dotted = [column for column in self.frame.names if column.startswith((f"{name}.", f"{name} "))]
-            hint = f"Write {quote(dotted[0])}, in backticks." if dotted else suggestion(name, self.frame.names)
-            raise FormulaError(f"The data have no column {name!r}. {hint} Other values come through context=.")
+            raise hints.unknown_column(name, self.frame.names)
         if name not in self._columns:
             self._columns[name] = self._clean(name, self.frame.column(name))
         return self._columns[name]
@@ -166,7 +148,7 @@ class Evaluator:
         if isinstance(result, pd.Series) and not any(result.index.equals(index) for index in orders):
             raise FormulaError(f"{text!r} has an index unlike the data's. Put it in the data as a column.")
         if not isinstance(result, Categories) and np.shape(result)[:1] != (len(self.frame),):
-            raise FormulaError(f"{text!r} must give one value for each row, but gives {_describe(result)}.")
+            raise FormulaError(f"{text!r} must give one value for each row, but gives {describe(result)}.")
         if not isinstance(result, Categories) and np.ndim(result) == 2:
             return pd.DataFrame(result).reset_index(drop=True).astype(float).rename(columns=str)
         if isinstance(result, np.ndarray) and result.dtype.kind in "biuf":
@@ -177,10 +159,13 @@ class Evaluator:
                 f"{text!r} holds {value.dtype} values, which are not real numbers. Convert it, or write "
                 f"C({quote(text)}) for categories."
             )
-        if isinstance(value, Categories) and (read := text_as_numbers(text, value)) is not None:
-            self.warnings[f"{text!r} is text and was read as numbers; for categories write C({quote(text)})."] = None
-            return read
-        return value
+        return self._as_numbers(text, value) if isinstance(value, Categories) else value
+
+    def _as_numbers(self, name: str, text: Categories) -> Value:
+        if (read := text_as_numbers(name, text)) is None:
+            return text
+        self.warnings[f"{name!r} is text and was read as numbers; for categories write C({quote(name)})."] = None
+        return read
 
     def _special(self, call: Special) -> Value:
         args, kwargs = self.arguments(call)
@@ -196,13 +181,12 @@ class Evaluator:
     def _categorical(self, code: Code) -> Categories:
         if isinstance(code.only, Name) and code.only.name in self.frame.names:
             return categories(self.frame.column(code.only.name))
-        result, absent = self._run(code)
+        scope, absent = self._scope(code)
+        result = eval(code.compiled, scope)
         if np.shape(result) != (len(self.frame),):
-            raise FormulaError(f"C({code.text}) needs one value for each row, but got {_describe(result)}.")
-        coded = categories(pd.Series(result))
-        return (
-            coded if absent is None or code.missing_aware else replace(coded, codes=np.where(absent, -1, coded.codes))
-        )
+            raise FormulaError(f"C({code.text}) needs one value for each row, but got {describe(result)}.")
+        coded, needed = categories(pd.Series(result)), any_of(absent[key] for key in code.needed & absent.keys())
+        return coded if needed is None else replace(coded, codes=np.where(needed, -1, coded.codes))
 
     def _shift(self, call: Special, value: Value, distance: int) -> Value:
         rows = self.index().earlier_rows(distance)
@@ -217,32 +201,14 @@ class Evaluator:
         return pd.DataFrame(result, columns=value.columns) if isinstance(value, pd.DataFrame) else result
 
     def _stateful(self, call: Special, x: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Value:
-        if any(
-            isinstance(size, numbers.Real) and not isinstance(size, bool) and not abs(float(size)) <= limits.COLUMNS
-            for size in (*args[:1], kwargs.get("df"), kwargs.get("degree"))
-        ) and call.function not in {"scale", "standardize"}:
-            raise FormulaError(f"{call.text} is past the limit of {limits.COLUMNS:,} columns. Ask for fewer.")
+        check_width(call, args, kwargs, len(x))
         rows = np.isfinite(x)
-        key = call.text
-        if self.sample is not None and key not in self.on_every_row:
+        if self.sample is not None and call.text not in self.on_every_row:
             rows &= self.sample
-        if key not in self.states and not (self.learns and rows.any()):
-            self.unlearned[key] = x[rows]
+        if call.text not in self.states and not (self.learns and rows.any()):
+            self.unlearned[call.text] = x[rows]
             return x
-        if not rows.any():
-            return x if call.function in {"center", "scale", "standardize"} else np.full(len(x), np.nan)
-        state = self.states.setdefault(key, {})
-        result = TRANSFORMS[call.function](x[rows], *args, **kwargs, _state=state)
-        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
-        result = getattr(result, "__wrapped__", result)
-        if isinstance(result, dict):
-            names, result = list(result), np.column_stack(list(result.values()))
-        if not np.isfinite(result).all() and kwargs.get("extrapolation") != "na":
-            raise DataError(f"{call.text} is undefined: {call.argument.text!r} takes too few distinct values.")
-        full = np.full((len(x), *result.shape[1:]), np.nan)
-        full[rows] = result
-        full[np.isinf(x)] = np.inf
-        return full if full.ndim == 1 else pd.DataFrame(full, columns=names).rename(columns=str)
+        return transform(call, x, rows, args, kwargs, self.states.setdefault(call.text, {}))
 
 
 def distance_of(call: Special, k: object = 1, *others: object, **options: object) -> int:
@@ -250,33 +216,3 @@ def distance_of(call: Special, k: object = 1, *others: object, **options: object
     if others or options or not isinstance(k, numbers.Real) or not abs(float(k)) < 2**31 or int(float(k)) != k:
         raise FormulaError(f"{call.text} takes one whole number of periods, as in {call.function}(x, 2).")
     return -int(float(k)) if call.function == "lead" else int(float(k))
-
-
-def _for_code(value: Any) -> Any:
-    """A column as the user's code sees it: a Series, in a type that cannot overflow."""
-    if isinstance(value, Categories):
-        column = pd.Series(pd.Categorical.from_codes(value.codes, value.labels, ordered=value.declared))
-        if value.declared:
-            return column
-        try:
-            read = text_as_numbers("", value)
-        except DataError:
-            read = None
-        return column.astype(object) if read is None else pd.Series(read)
-    if isinstance(value, np.ndarray):
-        exact = value.dtype.kind == "b" or (value.dtype.kind in "iu" and np.abs(value).max(initial=0) >= 2.0**53)
-        return pd.Series(value if exact else value.astype(float), copy=exact)
-    return value
-
-
-def _blank(value: Value, rows: Bools) -> Value:
-    if isinstance(value, Categories):
-        return replace(value, codes=np.where(rows, -1, value.codes))
-    if isinstance(value, pd.DataFrame):
-        return value.where(~np.broadcast_to(rows[:, None], value.shape))
-    return np.where(rows, np.nan, value)
-
-
-def _describe(result: Any) -> str:
-    shape = np.shape(result)
-    return f"{shape[0]:,} values" if shape else f"a single {type(result).__name__}"

@@ -1,7 +1,6 @@
 """Formula text to labelled terms. Within a part, formulaic's parser does the work."""
 
 import keyword
-import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -11,14 +10,15 @@ from typing import Any
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from panelhx import limits
 from panelhx.errors import FormulaError, suggestion
-from panelhx.formula.scan import QUOTED, Piece, hide_backticks, split, syntax_error
+from panelhx.formula.expansion import check_expansion, check_terms
+from panelhx.formula.scan import QUOTED, Piece, hide_backticks, python_keeps, split, syntax_error, written
 
 LABELS = ("x1", "x2", "x3", "x4", "z1", "z2", "w1", "w2", "endog", "iv", "iv2", "slopes", "pre")
 INSTRUMENT_LABELS = ("iv", "iv2")
 FIRST, SECOND = "first", "second"
 LABEL = re.compile(r"\s*([^\W\d]\w*)(\s*):(\s?)")
+HIDDEN = re.compile(r"_quoted\d+_")
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,7 @@ def _parse(formula: str, label_columns: frozenset[str]) -> Formula:
     if not parts or parts[0].separator != "~":
         position = parts[0].start - 1 if parts else len(formula)
         raise syntax_error(formula, position, "A formula starts with the response and ~, as in 'y ~ x'.")
+    check_terms(len(parts))
     response = _response(formula, left)
     terms: dict[frozenset[Factor], Term] = {}
     intercept = True
@@ -91,6 +92,7 @@ def _parse(formula: str, label_columns: frozenset[str]) -> Formula:
         for factors in found:
             term = Term(factors, label, invariant=label in {SECOND, "z1", "z2"})
             terms[term.key] = _merge(terms[term.key], term) if term.key in terms else term
+        check_terms(len(terms))
     for term in terms.values():
         if response in term.factors:
             raise FormulaError(
@@ -162,25 +164,12 @@ def _terms(formula: str, part: Piece) -> tuple[list[tuple[Factor, ...]], bool]:
         raise syntax_error(formula, part.start, "This part is empty. Remove it, or write 1.")
     text, names = hide_backticks(part.text)
     _check_operators(formula, part)
-    _check_expansion(text)
+    check_expansion(text)
     try:
         parsed: Any = DefaultFormulaParser().get_terms(text)
         found = list(parsed.root)
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-        RecursionError,
-    ) as error:
-        reason = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
-        reason = re.sub(r"\x1b\[[\d;]*m", "", _restore(reason, names))
-        # formulaic marks the token at fault in a copy of the text.
-        marked = re.search(r"\n\n(.*?)\x1b\[[\d;]*m", str(error), flags=re.DOTALL)
-        offset = len(_restore(marked[1], names).rstrip("⧛")) if marked else len(part.text) - len(part.text.lstrip())
-        raise syntax_error(formula, min(part.start + offset, len(formula)), f"Cannot read this: {reason}") from None
+    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        raise _unreadable(formula, part, error, names) from None
     terms = []
     for term in sorted(found, key=lambda term: term.degree):
         if str(term) == "1":
@@ -191,6 +180,17 @@ def _terms(formula: str, part: Piece) -> tuple[list[tuple[Factor, ...]], bool]:
     return terms, any(str(term) == "1" for term in found)
 
 
+def _unreadable(formula: str, part: Piece, error: Exception, names: dict[str, str]) -> FormulaError:
+    reason = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
+    reason = re.sub(r"\x1b\[[\d;]*m| \(tip: .*", "", _restore(reason, names)).rstrip(".")
+    offset = len(part.text) - len(part.text.lstrip())
+    # formulaic marks the token at fault in a copy of the text.
+    if marked := re.search(r"\n\n(.*?)\x1b\[[\d;]*m", str(error), flags=re.DOTALL):
+        offset = len(written(re.sub(HIDDEN, lambda name: f"`{names.get(name[0])}`", marked[1])).rstrip("⧛"))
+    problem = f"Cannot read this: {reason}. Join terms with +, put arithmetic in I(...), and an odd name in backticks."
+    return syntax_error(formula, min(part.start + offset, len(formula)), problem)
+
+
 def _factor(factor: Any, names: dict[str, str]) -> Factor:
     if factor.eval_method.value == "lookup" or factor.expr in names or factor.expr.isidentifier():
         return Factor(names.get(factor.expr, factor.expr), is_code=False)
@@ -199,53 +199,17 @@ def _factor(factor: Any, names: dict[str, str]) -> Factor:
 
 def quote(name: str) -> str:
     """A column's name as code."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    return name if name.isidentifier() and python_keeps(name) and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def _restore(text: str, names: dict[str, str]) -> str:
-    return re.sub(r"_quoted\d+_", lambda match: quote(names.get(match.group(), match.group())), text)
+    return re.sub(HIDDEN, lambda match: quote(names.get(match.group(), match.group())), text)
 
 
 def _check_operators(formula: str, part: Piece) -> None:
-    bare = QUOTED.sub(lambda match: "_" * len(match.group()), part.text)
+    bare = QUOTED.sub(lambda match: "_" * len(match.group()), written(part.text))
     if dangling := re.search(r"[-+*/:^]\s*$", bare):
         problem = f"Nothing follows this {dangling.group()[0]}. Add a term, or remove it."
         raise syntax_error(formula, min(part.start + dangling.start(), len(formula)), problem)
     if dot := re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):
         raise syntax_error(formula, part.start + dot.start(), "The . shorthand is not supported. List the columns.")
-
-
-def _check_expansion(text: str) -> None:
-    """Bound the terms that *, : and ^ expand into, since the parser would build them all."""
-    text = QUOTED.sub("s", text)
-    calls = re.compile(r"[\w.]+\s*\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
-    sizes: dict[str, float] = {}
-
-    def size(expression: str) -> float:
-        total = 0.0
-        for summand in re.split(r"[-+]", expression):
-            crossed = 1.0
-            for operand in re.split(r"[*/]", summand):
-                product = 1.0
-                for atom in operand.split(":"):
-                    base, *powers = (word.strip() for word in atom.split("^"))
-                    count = sizes.get(base, 1.0)
-                    degree = math.prod(min(int(power[:9]), 99) for power in powers if power.isdecimal())
-                    product *= math.inf if degree >= 99 else min(count, 999.0) ** degree
-                crossed *= product + 1
-            total += crossed - 1
-        return total
-
-    text = text.replace("**", "^")
-    while "(" in text or calls.search(text):
-        group = re.search(r"\(([^()]*)\)", text)
-        if calls.search(text) or group is None:
-            text = calls.sub("f", text)
-        else:
-            sizes[name := f"#{len(sizes)}#"] = size(group[1])
-            text = text[: group.start()] + name + text[group.end() :]
-    # (a + b + ...)^2 is built as every ordered pair, hence the allowance.
-    if not size(text) <= 10 * limits.COLUMNS:
-        raise FormulaError(
-            f"The formula expands past the limit of {limits.COLUMNS:,} columns. Use fewer terms or interactions."
-        )

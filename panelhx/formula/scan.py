@@ -1,6 +1,7 @@
 """The formula as text: its top-level parts, its quoted names, and syntax errors that point."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from panelhx import limits
@@ -8,6 +9,8 @@ from panelhx.errors import FormulaError
 
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+# ^ in code. All other white space becomes a blank, so the tab tells which powers were written as ^.
+POWER = "**\t"
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,7 @@ class Piece:
     text: str
     separator: str
     start: int
-    # Whether a ^ outside any call follows a bare name, where it is not a power.
+    # Whether a ^ outside any call follows a single term, where it is not a power.
     bare_power: bool
 
 
@@ -37,6 +40,7 @@ def split(formula: str) -> list[Piece]:
     pieces: list[Piece] = []
     opened: list[tuple[int, bool]] = []  # position, and whether Python code follows
     text, separator, start, bare_power, position = "", "", 0, False, 0
+    several = False  # whether the last bracket to close held several terms
     while position < len(formula):
         token = formula[position]
         in_code = bool(opened) and opened[-1][1]
@@ -51,21 +55,34 @@ def split(formula: str) -> list[Piece]:
             if len(opened) > limits.FORMULA_NESTING:
                 problem = f"Brackets are nested past the limit of {limits.FORMULA_NESTING}. Compute this in a column."
                 raise syntax_error(formula, position, problem)
-        elif token in CLOSERS.values() and (not opened or CLOSERS[formula[opened.pop()[0]]] != token):
-            raise syntax_error(formula, position, f"This {token} closes nothing. Remove it, or open it earlier.")
+        elif token in CLOSERS.values():
+            if not opened or CLOSERS[formula[opened[-1][0]]] != token:
+                raise syntax_error(formula, position, f"This {token} closes nothing. Remove it, or open it earlier.")
+            inside = formula[opened.pop()[0] : position]
+            several = not in_code and bool(re.search(r"[+*/]\s*[^\d\s*]", inside))
         elif token in "~|" and opened and not in_code:
             raise syntax_error(formula, position, f"{token} separates parts, and cannot stand in brackets.")
-        elif not in_code and after_name and formula.startswith(("^", "**"), position):
-            bare_power = True
+        elif not in_code and formula.startswith(("^", "**"), position):
+            bare_power |= after_name or not several
         position += len(token)
         if token in {"~", "|"} and not opened:
             pieces.append(Piece(text, separator, start, bare_power))
             text, separator, start, bare_power = "", token, position, False
         else:
-            text += "**" if token == "^" and in_code else " " if token.isspace() else token
+            text += POWER if token == "^" and in_code else " " if token.isspace() else token
     if opened:
         raise syntax_error(formula, opened[-1][0], f"This {formula[opened[-1][0]]} is never closed.")
     return [*pieces, Piece(text, separator, start, bare_power)]
+
+
+def written(text: str) -> str:
+    """A piece's text, as long as it was in the formula."""
+    return text.replace(POWER, "^")
+
+
+def python_keeps(name: str) -> bool:
+    """Python respells some letters in a name: it reads nº as no."""
+    return unicodedata.is_normalized("NFKC", name)
 
 
 def hide_backticks(text: str) -> tuple[str, dict[str, str]]:
@@ -73,8 +90,9 @@ def hide_backticks(text: str) -> tuple[str, dict[str, str]]:
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
-        if match.group()[0] != "`":
-            return match.group()
-        return aliases.setdefault(match.group()[1:-1], f"_quoted{len(aliases)}_")
+        word = match.group()
+        if word[0] in "\"'" or (word[0] != "`" and python_keeps(word)):
+            return word
+        return aliases.setdefault(word.strip("`"), f"_quoted{len(aliases)}_")
 
-    return QUOTED.sub(alias, text), {hidden: name for name, hidden in aliases.items()}
+    return re.sub(rf"{QUOTED.pattern}|[\w.]+", alias, text), {hidden: name for name, hidden in aliases.items()}

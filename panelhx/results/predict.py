@@ -7,28 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhx.arrays import Floats, Ints
+from panelhx.arrays import Bools, Floats, Ints
 from panelhx.data.columns import categories
 from panelhx.data.frame import Frame
 from panelhx.data.index import PanelIndex, coded, read_index
 from panelhx.design.codebook import Codebook
 from panelhx.design.equation import MEAN, Variable
 from panelhx.design.panel import Panel
-from panelhx.design.rows import check_finite
-from panelhx.errors import FormulaError, listing
+from panelhx.design.rows import check_finite, complete_rows
+from panelhx.errors import DataError, FormulaError, PanelhxError, listing
 from panelhx.estimators.effects import Effects
+from panelhx.formula.code import STATEFUL
 from panelhx.formula.coding import materialize
-from panelhx.formula.evaluate import Evaluator, Value
+from panelhx.formula.evaluate import Evaluator, calls
 from panelhx.formula.parser import Factor
+from panelhx.formula.values import Value, missing_rows
 
 
 class NewRows:
     """Rows to predict. They need an index only for lags, period dummies, means and effects."""
 
     def __init__(self, codebook: Codebook, data: Any, context: Mapping[str, Any] | None) -> None:
-        self.codebook, self.frame, request = codebook, Frame(data), codebook.request
-        self.evaluator = Evaluator(self.frame, lambda: self.index, {**request.context, **(context or {})})
-        self.evaluator.settle(np.ones(len(self.frame), dtype=bool), codebook.states)
+        if context is not None and not isinstance(context, Mapping):
+            raise PanelhxError(f"context must be a mapping of names to values, not a {type(context).__name__}.")
+        self.codebook, self.frame = codebook, Frame(data)
+        self.context = {**codebook.request.context, **(context or {})}
 
     @cached_property
     def index(self) -> PanelIndex:
@@ -36,44 +39,59 @@ class NewRows:
 
     def entities(self, known: pd.Index) -> Ints:
         """Each row's place among the fit's entities; -1 for a new one."""
-        found = coded(self.frame, self.codebook.request.index.entity)
+        names = self.codebook.request.index
+        found = coded(self.frame, names.entity)
+        if _retyped(found.labels, known):
+            raise DataError(
+                f"{names.entity_name!r} holds {found.labels.dtype} ids here and {known.dtype} ids in the fit, so "
+                "known entities would pass for new ones. Convert it to the fit's type."
+            )
         return np.append(known.get_indexer(found.labels), -1)[found.codes]
 
     def matrix(self, variables: Sequence[Variable], panel: Panel | None = None, differenced: bool = False) -> Floats:
         """The variables' raw values, (rows, k), NaN where missing."""
         codebook = self.codebook
-        columns = [codebook.columns[variable.column - 1] for variable in variables if variable.column]
-        factors = {factor for column in columns for factor in column.term.factors}
+        every = codebook.columns
+        columns = [every[variable.column - 1] for variable in variables if variable.column]
+        factors = list(dict.fromkeys(factor for column in columns for factor in column.term.factors))
         if tied := [factor.text for factor in factors if factor.text in codebook.survey.not_by_row]:
             raise FormulaError(
                 f"{listing(tied)} depends on all the rows at once, so new rows would be coded unlike the fit's. "
                 "Use center(), scale() or poly(), which remember the fit, or compute it in a column."
             )
-        values = {factor: self._value(factor) for factor in factors}
-        arrays = iter(materialize(columns, codebook.levels, values, None))
+        values, complete = self._values(factors)
+        arrays = iter(materialize(columns, codebook.levels, values, complete))
         x = np.ones((len(self.frame), len(variables)))
         for place, variable in enumerate(variables):
             if variable.column:
                 x[:, place] = next(arrays)
-                check_finite(variable.name, x[:, place], None, self.frame)
+                check_finite(variable.name, x[:, place], complete, self.frame)
+            if complete is not None:
+                x[~complete, place] = np.nan
             if variable.label == MEAN:
                 x[:, place] = self._means(x[:, place], variable.column, panel)
         if differenced:
             before = self.index.earlier_rows(1)
-            x = np.where(
-                (before >= 0)[:, None],
-                x - x[before] * [variable.column != 0 for variable in variables],
-                np.nan,
-            )
+            x -= x[before] * [variable.column != 0 for variable in variables]  # the intercept stays, as a trend
+            x[before < 0] = np.nan
         return x
 
-    def _value(self, factor: Factor) -> Value:
+    def _values(self, factors: list[Factor]) -> tuple[dict[Factor, Value], Bools | None]:
+        """The factors' values, and the complete rows. The others give NaN, whatever else they hold."""
+        evaluator = Evaluator(self.frame, lambda: self.index, self.context)
+        values = {factor: self._value(evaluator, factor) for factor in factors}
+        complete = complete_rows(map(missing_rows, values.values()))
+        rows = np.ones(len(self.frame), dtype=bool) if complete is None else complete
+        evaluator.settle(rows, self.codebook.states, factors)
+        return values | {factor: evaluator.factor(factor) for factor in factors if calls(factor, STATEFUL)}, complete
+
+    def _value(self, evaluator: Evaluator, factor: Factor) -> Value:
         request, levels = self.codebook.request, self.codebook.levels.get(factor)
         if request.period_dummies and factor == request.period_factor and request.index.time is not None:
             return coded(self.frame, request.index.time)
         if not factor.is_code and levels is not None and levels.categorical:
             return categories(self.frame.column(factor.text))
-        return self.evaluator.factor(factor)
+        return evaluator.factor(factor)
 
     def _means(self, values: Floats, column: int, panel: Panel | None) -> Floats:
         """A known entity keeps the mean it had in the fit; a new one takes that of its new rows."""
@@ -83,6 +101,15 @@ class NewRows:
             return means
         places = self.entities(panel.entities)
         return np.where(places < 0, means, panel.means[column, places] + panel.shift[column])
+
+
+def _retyped(ids: pd.Index, known: pd.Index) -> bool:
+    """Whether ids that the fit knows come as text instead of numbers or the reverse, or as rounded floats."""
+    if ids.dtype.kind == "f" and known.dtype.kind in "iu":
+        return bool((np.abs(ids) >= 2**53).any())
+    if (ids.inferred_type == "string") == (known.inferred_type == "string"):
+        return False
+    return bool((ids.astype(str).isin(known.astype(str)) & ~ids.isin(known)).any())
 
 
 def with_effects(
@@ -99,9 +126,8 @@ def with_effects(
         return np.concatenate([values, new[..., None]], axis=-1)[..., places]
 
     gradient = x - np.einsum("cjm,mj->mc", padded(effects.of_regressors), own)
-    errors = np.concatenate([effects.error_covariance, effects.delta[..., None]], axis=-1)[..., places]
     prediction = x @ params + np.einsum("jm,mj->m", padded(effects.at(params)), own)
-    return prediction, gradient, np.einsum("mj,jkm,mk->m", own, errors, own)
+    return prediction, gradient, effects.error_variance(own, places)
 
 
 def as_output(

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files_columns import Clues
-from panelhx.data.files_encoding import as_utf8
-from panelhx.data.files_excel import load_sheets, read_sheets
-from panelhx.data.files_text import read_text
-from panelhx.data.files_typed import read_parquet, read_stata
+from panelhx.data.files.columns import Clues
+from panelhx.data.files.encoding import as_utf8
+from panelhx.data.files.excel import load_sheets, read_sheets
+from panelhx.data.files.text import read_text
+from panelhx.data.files.typed import read_parquet, read_stata
 from panelhx.errors import DataError, PanelhxError, PanelhxWarning, listing, suggestion
 
 _TEXT_OPTIONS = ("encoding", "delimiter", "decimal")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files_numbers import CURRENCIES, MARKS, readings
+from panelhx.data.files.numbers import CURRENCIES, MARKS, readings
 from panelhx.errors import DataError, listing
 
 EXACT = 2**53  # float64 holds every whole number below this

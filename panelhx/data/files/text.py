@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files_columns import EXACT, Clues
-from panelhx.data.files_numbers import MISSING, proven_marks, readings
-from panelhx.data.files_table import SAMPLE, check_one_header, count_numbers, find_header, tidy, trimmed
+from panelhx.data.files.columns import EXACT, Clues
+from panelhx.data.files.numbers import MISSING, proven_marks, readings
+from panelhx.data.files.table import SAMPLE, check_one_header, count_numbers, find_header, tidy, trimmed
 from panelhx.errors import DataError, counted
 
 # From 3.1 on, pandas rounds correctly by default and deprecates the option.

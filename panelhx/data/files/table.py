@@ -9,8 +9,8 @@ from statistics import median_high
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files_columns import Clues, TextColumn
-from panelhx.data.files_numbers import MISSING, readings
+from panelhx.data.files.columns import Clues, TextColumn
+from panelhx.data.files.numbers import MISSING, readings
 from panelhx.errors import DataError, listing
 
 SAMPLE = 200  # rows that decide the layout

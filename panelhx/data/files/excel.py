@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from panelhx.data.files_columns import EXACT, Clues
-from panelhx.data.files_numbers import MISSING, readings
-from panelhx.data.files_table import SAMPLE, check_one_header, count_numbers, find_header, tidy, trimmed
+from panelhx.data.files.columns import EXACT, Clues
+from panelhx.data.files.numbers import MISSING, readings
+from panelhx.data.files.table import SAMPLE, check_one_header, count_numbers, find_header, tidy, trimmed
 from panelhx.errors import DataError, listing, optional, suggestion
 
 Grid = list[list[Any]]

@@ -1,0 +1,94 @@
+"""Read the formats that store each column's type: Stata and Parquet."""
+
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from panelhx.data.files.table import check_names
+from panelhx.errors import DataError, optional
+
+_STATA_EPOCH = pd.Timestamp("1960-01-01")
+
+
+def read_stata(path: Path) -> pd.DataFrame:
+    """Read a .dta file with the numbers that Stata would compute on."""
+    frame = pd.read_stata(path, convert_categoricals=False, convert_dates=False)
+    # Years, quarters and months count periods as they stand. Days and clock times are spaced
+    # unevenly in a yearly or monthly panel, so they become dates.
+    dates = pd.read_stata(path, convert_categoricals=False).select_dtypes("datetime")
+    for name, column in dates.items():
+        days = (column - _STATA_EPOCH) / pd.Timedelta(days=1)
+        if any(np.allclose(days * per_day, frame[name], equal_nan=True) for per_day in (1, 86_400_000)):
+            frame[name] = column
+    for name, column in frame.select_dtypes(exclude=["number", "datetime"]).items():
+        frame[name] = column.mask(column == "")  # Stata's missing string
+    return frame
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file, or every Parquet file under a folder."""
+    parts = parquet_parts(path)
+    arrow = optional("pyarrow", "files", "Reading Parquet")
+    parquet = optional("pyarrow.parquet", "files", "Reading Parquet")
+    tables: list[Any] = []
+    for file, keys in parts.items():
+        with file.open("rb") as stream:
+            table = parquet.ParquetFile(stream).read()
+        for name, value in keys.items():
+            if name not in table.column_names:
+                table = table.append_column(name, arrow.repeat(value, len(table)))
+        tables.append(table)
+    check_parts(path, list(parts), [table.column_names for table in tables])
+    table = arrow.concat_tables(tables, promote_options="permissive")
+    # By default a null turns 64-bit ids into floats, which rounds them.
+    nullable = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+    needed = any(column.null_count and column.type in nullable for column in table.columns)
+    return table.to_pandas(types_mapper=nullable.get if needed else None)
+
+
+def parquet_parts(path: Path) -> dict[Path, dict[str, Any]]:
+    """The files of a Parquet table, each with the columns that its folder's name gives."""
+    files = _parquet_files(path) if path.is_dir() else [path]
+    return dict(zip(files, _partition_keys(files, path), strict=True))
+
+
+def check_parts(path: Path, files: list[Path], columns: list[list[str]]) -> None:
+    for file, names in zip(files, columns, strict=True):
+        check_names(names)
+        if odd := set(names) ^ set(columns[0]):
+            raise DataError(
+                f"Only one of {files[0].relative_to(path)} and {file.relative_to(path)} has a column "
+                f"{min(odd)!r}. Keep the parts of one table in the folder, and nothing else."
+            )
+
+
+def _parquet_files(folder: Path) -> list[Path]:
+    files = [
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() == ".parquet"
+        and file.is_file()
+        and not any(part[0] in "._" and "=" not in part for part in file.relative_to(folder).parts)
+    ]
+    if not files:
+        raise DataError("It is a folder with no .parquet files in it. Give the path of the data file itself.")
+    # part.2 comes before part.10
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+
+
+def _partition_keys(files: list[Path], folder: Path) -> list[dict[str, Any]]:
+    """Read folder names such as year=1976, as integers where that loses nothing."""
+    keys: list[dict[str, Any]] = []
+    for file in files:
+        pairs = (part.split("=", 1) for part in file.relative_to(folder).parts[:-1] if "=" in part)
+        keys.append({unquote(k): None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs})
+    for name in {name for key in keys for name in key}:
+        known = [key for key in keys if key.get(name) is not None]
+        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", key[name]) for key in known):
+            for key in known:
+                key[name] = int(key[name])
+    return keys
