@@ -1,0 +1,95 @@
+"""The panelhx command prints what `fit` gives, or a message and the status 2."""
+
+import io
+import sys
+
+import pytest
+
+import panelhx
+from panelhx import fit
+from panelhx.cli import main
+
+FORMULA = "lwage ~ exp + wks | ed | x1: wks+south | z1: fem+blk"
+
+
+@pytest.fixture
+def small(wages, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return wages.query("id <= 80")
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda *arguments: (main(arguments), *capsys.readouterr())
+
+
+def test_a_bundled_data_set(run):
+    expected = fit(FORMULA, panelhx.datasets.load("wages"), "bms").summary
+    assert run(FORMULA, "wages", "--method", "bms") == (0, f"{expected}\n", "")
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("wages.csv", lambda data, name: data.to_csv(name, index=False)),
+        ("wages.CSV", lambda data, name: data.to_csv(name, sep=";", decimal=",", encoding="utf-8-sig")),
+        ("wages.txt", lambda data, name: data.to_csv(name, sep="\t", index=False, encoding="utf-16")),
+        ("wages.dta", lambda data, name: data.to_stata(name, write_index=False)),
+        ("wages.xlsx", lambda data, name: data.to_excel(name, index=False, startrow=2)),
+        ("wages.parquet", lambda data, name: data.to_parquet(name)),
+    ],
+)
+def test_a_file(run, small, name, save):
+    save(small, name)
+    assert run(FORMULA, name) == (0, f"{fit(FORMULA, small).summary}\n", "")
+
+
+def test_every_option_reaches_the_fit(run, small):
+    data = small.rename(columns={"id": "человек", "year": "wave"})
+    data.to_csv("wages.txt", sep="\t", decimal=",", encoding="cp1251", index=False)
+    options = {"entity": "человек", "time": "wave", "time_effects": "fixed", "cov_type": "clustered", "weights": "ed"}
+    flags = [word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", value)]
+    flags += ["--cluster", "ed", "--cluster", "wave", "--encoding", "cp1251", "--delimiter", r"\t", "--decimal", ","]
+    expected = fit("lwage ~ wks", data, "within", cluster=["ed", "wave"], **options).summary
+    assert run("lwage ~ wks", "wages.txt", "-m", "FE", *flags) == (0, f"{expected}\n", "")
+
+
+def test_a_warning_goes_to_stderr(run):
+    status, out, err = run("lwage ~ exp^2", "wages", "-m", "re")
+    assert status == 0
+    assert "Estimate" in out
+    assert err.startswith("panelhx: warning: Outside a call")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((FORMULA, "wage"), "Did you mean 'wages'?"),
+        ((FORMULA, "absent.csv"), "There is no such file"),
+        ((FORMULA, "wages", "-m", "bsm"), "Did you mean 'bms'?"),
+        ((FORMULA, "wages", "--entity", "person"), "'person' is not a column"),
+        (("lwage ~ exp +", "wages"), "Nothing follows this +"),
+        (("lwage ~ exp | ed", "wages"), "Not identified"),
+        (("lwage ~ exp", "people.csv"), "--entity, --time"),
+    ],
+)
+def test_an_error_is_a_message(run, small, arguments, message):
+    small.rename(columns={"id": "person"}).to_csv("people.csv")
+    status, out, err = run(*arguments)
+    assert (status, out) == (2, "")
+    assert err.startswith("panelhx: error: ")
+    assert message in err
+
+
+@pytest.mark.parametrize(("flag", "text"), [("--version", f"panelhx {panelhx.__version__}"), ("--help", "example:")])
+def test_help_and_version(flag, text, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([flag])
+    assert text in capsys.readouterr().out
+
+
+def test_a_console_without_accents(small, monkeypatch):
+    small.rename(columns={"exp": "années"}).to_csv("wages.csv")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(["lwage ~ années", "wages.csv", "-m", "within"]) == 0
+    assert rb"ann\xe9es" in sys.stdout.buffer.getvalue()
