@@ -63,6 +63,7 @@ class Dense:
 
     def __init__(self, data, slopes):
         self.data, self.slopes, self.formula = data, list(slopes), formula(slopes)
+        self.fits = {}
         self.names = [*X, *Z, "Intercept", *slopes]
         self.y, self.X, self.G = data.y.to_numpy(), data[X].to_numpy(), data[self.names].to_numpy()
         self.B = data[["a1", "a2", "a3", "z1", "Intercept", *slopes]].to_numpy()
@@ -76,7 +77,11 @@ class Dense:
         self.noise = self.resids @ self.resids / (self.n - self.absorbed)
 
     def fit(self, method, **options):
-        return fit(self.formula, self.data, method, **options)
+        if options:
+            return fit(self.formula, self.data, method, **options)
+        if method not in self.fits:
+            self.fits[method] = fit(self.formula, self.data, method)
+        return self.fits[method]
 
     def effects(self, variance):
         return np.kron(np.eye(len(self.each)), variance.delta)
@@ -231,8 +236,17 @@ def test_just_identified_ht_is_within_and_the_first_estimator(dense):
     assert ht.sargan().df == ht.hausman().df == 0
 
 
+def test_the_first_estimator_survives_effects_that_dwarf_the_noise():
+    data = draw(("member",), size=10, spread=1e5, endogeneity=0)
+    first, ht = (fit(formula(["member"], "a1"), data, method) for method in ("ht-consistent", "ht"))
+    close(first.params, ht.params, 1e-6)
+    data = draw(("member",), size=10, spread=1e5)
+    first, within = (fit(formula(["member"]), data, method) for method in ("ht-consistent", "within"))
+    close(first.params[X], within.params[X], 1e-6)
+
+
 def test_overidentified_ht_is_more_efficient(dense):
-    ht, first = (dense.fit(method, cov_type="gls") for method in ("ht", "ht-consistent"))
+    ht, first = (dense.fit(method).with_cov("gls") for method in ("ht", "ht-consistent"))
     assert (ht.params - first.params).abs().min() > 1e-6
     assert (ht.std_errors < first.std_errors).all()
     assert np.linalg.eigvalsh(first.cov - ht.cov)[0] > -1e-12
@@ -261,7 +275,7 @@ def test_within_gives_each_entitys_least_squares_slopes_and_their_mean(dense):
 
 @pytest.mark.parametrize("by", ["id", "region"])
 def test_a_clustered_mean_slope_is_a_joint_sandwich_with_b(dense, by):
-    res, labels = dense.fit("within", cluster=by), dense.data.groupby("id")[by].first().to_numpy()
+    res, labels = dense.fit("within").with_cov(cluster=by), dense.data.groupby("id")[by].first().to_numpy()
     count = len(set(labels))
     factor = np.sqrt(count / (count - 1) * (dense.n - 1) / (dense.n - 4))
     parts = [factor * dense.sums(dense.within.T * dense.resids[:, None], by)]
@@ -575,7 +589,7 @@ def test_hausman_detects_correlated_effects():
 
 @pytest.mark.parametrize("method", ["re", "ht"])
 def test_predictions_have_hendersons_errors(dense, method):
-    res, size = dense.fit(method, cov_type="gls"), len(dense.slopes) + 1
+    res, size = dense.fit(method).with_cov("gls"), len(dense.slopes) + 1
     new = dense.data.groupby("id").head(1).assign(member=lambda d: 1 - d.member, dose=lambda d: d.dose + 1)
     g, q = new[dense.names].to_numpy(), block_diag(*new[["Intercept", *dense.slopes]].to_numpy())
     params, spread = res.params[dense.names], cov(res, dense.names)

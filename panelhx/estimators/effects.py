@@ -58,16 +58,6 @@ class Effects:
         sampling = np.einsum("mj,jam->am", own, self.gain[..., places]) * (places >= 0)
         return np.asarray(self.noise * (sampling**2 + (self.spread.T @ missed) ** 2).sum(axis=0))
 
-    @property
-    def delta(self) -> Floats:
-        return np.asarray(self.noise * self.spread @ self.spread.T)
-
-    @property
-    def error_covariance(self) -> Floats:
-        """Of each entity's estimate about its true effect, given the coefficients."""
-        sampling = self.noise * np.einsum("abm,cbm->acm", self.gain, self.gain)
-        return np.asarray(sampling + np.einsum("abm,cbm->acm", self.delta @ self.missed, self.missed))
-
 
 def effects_of(estimate: Estimate, regressors: list[Variable]) -> Effects:
     equation, structure, variance = replace(estimate.equation, centred=False), estimate.structure, estimate.variance

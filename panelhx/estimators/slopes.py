@@ -20,7 +20,8 @@ from panelhx.design.moments import Moments
 from panelhx.design.panel import Block, Panel
 from panelhx.design.sample import Sample
 from panelhx.design.spaces import Levels, Space
-from panelhx.engine.factor import root
+from panelhx.engine.factor import root, triangle
+from panelhx.engine.rank import triangular_inverse
 from panelhx.errors import PanelhxError, listing
 from panelhx.estimators.components import Variance, read_fixed
 from panelhx.estimators.conditions import regress
@@ -153,10 +154,6 @@ class Slopes(Structure):
         assert isinstance(variance, SlopeVariance)
         return variance._spread
 
-    def ratio(self, variance: Variance) -> Floats:
-        factor = self.spread(variance).root
-        return np.asarray(factor @ factor.T)
-
     def spaces(self, variance: Variance | None) -> dict[str, Space]:
         spread = np.zeros_like(self.unshift) if variance is None else self.spread(variance).root
         return {"between": OnOwn(self.moments, self.panel, self.own, spread)}
@@ -195,4 +192,6 @@ class Slopes(Structure):
         """The instruments of the first estimator, B (B' O^-1 B)^-1 B' F (Z, W), as loadings (Cornwell's 4.3.18)."""
         whole = Space(self.moments, slice(None), np.vstack([self.within.factor, between.factor]), 0.0)
         whole.floors = np.maximum(self.within.floors, between.floors)
-        return regress(whole, step.fit.residual, step.unseen, instruments(equation, "between", "ht")).predicted
+        predicted = regress(whole, step.fit.residual, step.unseen, instruments(equation, "between", "ht")).predicted
+        # Where the effects dwarf the noise X1 gets a tiny share, which would pass for rounding unless set apart.
+        return predicted @ triangular_inverse(triangle(between.factor @ predicted))
