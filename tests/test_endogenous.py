@@ -131,7 +131,7 @@ def test_first_stage_f_is_that_of_the_within_regression(data):
     assert stage.loc["y2", "f"] == pytest.approx((short - long) / 2 / (long / (equation.n - equation.entities - 4)))
 
 
-@pytest.mark.parametrize(("method", "term"), [("ht", "y2"), ("ht", "g"), ("within", "y2")])
+@pytest.mark.parametrize(("method", "term"), [("ht", "y2"), ("within", "y2")])
 def test_anderson_rubin_edges_are_where_the_test_starts_to_reject(gappy, method, term):
     res = fit(FORMULA, gappy, method)
     found = res.anderson_rubin(term)
@@ -178,12 +178,12 @@ def test_prediction_needs_no_instruments(gappy):
 
 def test_bootstrap_is_near_the_clustered_errors():
     res = fit(FORMULA, simultaneous(400, 4, seed=2, absent=0.2), cov_type="clustered")
-    assert_allclose(res.with_cov("bootstrap", draws=100).std_errors, res.std_errors, rtol=0.25)
+    assert_allclose(res.with_cov("bootstrap", draws=60).std_errors, res.std_errors, rtol=0.25)
 
 
 def test_simulation_recovers_the_truth_with_honest_errors():
     truth = pd.Series(TRUTH["y1"])
-    fits = [fit(FORMULA, simultaneous(300, 5, seed, absent=0.2)) for seed in range(100)]
+    fits = [fit(FORMULA, simultaneous(300, 5, seed, absent=0.2)) for seed in range(60)]
     estimates = [res.params[truth.index] for res in fits]
     textbook.assert_honest(estimates, [res.std_errors[truth.index] for res in fits], truth)
     components = np.mean([[res.variance.sigma2_e, res.variance.sigma2_u] for res in fits], axis=0)

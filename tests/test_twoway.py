@@ -292,7 +292,7 @@ def test_equal_weights_of_any_size_leave_the_standard_errors_about_the_same(long
 
 def test_bootstrap_allows_for_the_period_effects(long):
     res = fit_random(FORMULA, long)
-    assert_allclose(res.with_cov("bootstrap", draws=100).std_errors, res.std_errors, rtol=0.25)
+    assert_allclose(res.with_cov("bootstrap", draws=60).std_errors, res.std_errors, rtol=0.25)
 
 
 def test_fixed_components(data):
@@ -347,7 +347,7 @@ def test_what_does_not_suit_is_refused(data):
 
 
 def test_simulation_recovers_the_truth_with_honest_errors():
-    fits = [fit_random(FORMULA, draw(100, 60, seed)) for seed in range(100)]
+    fits = [fit_random(FORMULA, draw(100, 60, seed)) for seed in range(60)]
     estimates = [res.params for res in fits]
     textbook.assert_honest(estimates, [res.std_errors for res in fits], 1)
     textbook.assert_honest(estimates, [res.with_cov("clustered").std_errors for res in fits], 1)

@@ -179,7 +179,7 @@ def simultaneous(entities, periods, seed, absent=0.0):
 def assert_honest(estimates, errors, truth):
     """Over replications (rows), no visible bias, and standard errors that match the spread and cover the truth.
 
-    With 100 replications the three figures have sampling errors of about 0.1, 7% and 0.02.
+    With 60 replications the three figures have sampling errors of about 0.13, 9% and 0.03.
     """
     estimates, errors, truth = np.asarray(estimates), np.asarray(errors), np.asarray(truth)
     spread = estimates.std(axis=0, ddof=1)

@@ -1,5 +1,7 @@
 """Random period effects: the between-period estimates, and what entity-level covariances cannot see."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -62,29 +64,8 @@ def _second_step(fit: Estimate) -> tuple[list[str], Floats, Floats]:
             "here they identify none. For the regression of y's period means on all the others, use method='re'."
         )
     root = np.sqrt(fit.noise) * solution.root @ solution.loading.T
-    root[:, projected.shape[0] - second.rank :] *= _weight_correction(fit, periods, _mean_weight(fit))
+    root[:, projected.shape[0] - second.rank :] *= _correction(fit, periods, _weight(fit, classical=True))
     return [regressors[kept[row]].name for row in rows], solution.params[rows], root[rows]
-
-
-def _mean_weight(fit: Estimate) -> float:
-    return fit.equation.moments.total() / fit.equation.moments.n_entities
-
-
-def _from_period_effects(fit: Estimate, space: Space) -> float:
-    """The variance that the period effects give each condition of a stratum."""
-    if not isinstance(space, Common):
-        return 0.0
-    return fit.equation.moments.total() * (fit.variance.sigma2_v or 0) * space.scale**2
-
-
-def _weight_correction(fit: Estimate, space: Space, weight: float) -> float:
-    moments, variance = fit.equation.moments, fit.variance
-    shared = _from_period_effects(fit, space) / variance.sigma2_e
-    return float(np.sqrt(1 - shared / moments.unit + shared / weight))
-
-
-def _by_condition(fit: Estimate, values: list[float]) -> Floats:
-    return np.repeat(values, [part.basis.shape[1] for part in fit.conditions.strata.values()])
 
 
 def weight_correction(fit: Estimate, classical: bool) -> Floats:
@@ -93,15 +74,44 @@ def weight_correction(fit: Estimate, classical: bool) -> Floats:
     A covariance that takes entities to be independent grows with their weights. The period effects, which
     all entities share, must not grow with it.
     """
-    panel = fit.equation.sample.panel
-    if not fit.spec.two_way or panel is None or panel.weights is None:
+    if not fit.spec.two_way:
         return np.ones(len(fit.conditions))
-    weight = _mean_weight(fit) if classical else float(panel.weights @ panel.weights / panel.weights.sum())
-    return _by_condition(fit, [_weight_correction(fit, part.space, weight) for part in fit.conditions.strata.values()])
+    weight = _weight(fit, classical)
+    return _by_condition(fit, lambda space: _correction(fit, space, weight))
 
 
 def period_effects_root(fit: Estimate) -> Floats:
     """The root, (k, l), of what the period effects add to the covariance. Resampling entities holds them fixed."""
-    variances = _by_condition(fit, [_from_period_effects(fit, part.space) for part in fit.conditions.strata.values()])
-    solution = fit.solution
+    solution, weight = fit.solution, _weight(fit, classical=False)
+    variances = _by_condition(fit, lambda space: _from_period_effects(fit, space, weight))
     return fit.reported(solution.params, solution.root @ solution.loading.T * np.sqrt(variances))[1]
+
+
+def _weight(fit: Estimate, classical: bool) -> float:
+    """How many times the weights multiply the noise's variance in a condition."""
+    weights = fit.equation.sample.rows("time_effects='random'").weights
+    if weights is None:
+        return 1.0
+    return float(weights.mean() if classical else weights @ weights / weights.sum())
+
+
+def _from_period_effects(fit: Estimate, space: Space, weight: float) -> float:
+    """The variance that the period effects give each condition of a stratum."""
+    if not isinstance(space, Common):
+        return 0.0
+    moments, variance = fit.equation.moments, fit.variance
+    # Copies do not average the noise out of the period means, so the estimate of sigma2_v holds some of it.
+    noise = 0.0 if fit.spec.fixed else variance.sigma2_e * (weight - moments.unit)
+    return max(0.0, moments.total() * (variance.sigma2_v or 0) - noise) * space.scale**2
+
+
+def _correction(fit: Estimate, space: Space, weight: float) -> float:
+    """The period effects' share of a condition's variance, as fitted, gives way to what it truly is."""
+    unit, noise = fit.equation.moments.unit, fit.variance.sigma2_e
+    fitted, true = (_from_period_effects(fit, space, times) / (times * noise) for times in (unit, weight))
+    return float(np.sqrt(1 - fitted + true))
+
+
+def _by_condition(fit: Estimate, value: Callable[[Space], float]) -> Floats:
+    strata = fit.conditions.strata.values()
+    return np.repeat([value(part.space) for part in strata], [part.basis.shape[1] for part in strata])

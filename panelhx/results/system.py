@@ -13,7 +13,6 @@ from panelhx.design.equation import find_terms
 from panelhx.design.instruments import HAUSMAN_TAYLOR
 from panelhx.errors import PanelhxError, listing
 from panelhx.estimators.components import SystemVariance
-from panelhx.estimators.static import estimate
 from panelhx.estimators.system import SystemEstimate
 from panelhx.inference.anderson_rubin import ConfidenceSet
 from panelhx.inference.covariance import Inference, infer, infer_system
@@ -163,15 +162,14 @@ class SystemResults(BaseResults):
 
     def anderson_rubin(self, term: str | tuple[str, str], level: float = 0.95) -> ConfidenceSet:
         """As `Results.anderson_rubin`, for ``"[equation]term"``. It uses that equation's instruments alone."""
-        options = {f"[{name}]{own}": (name, own) for name, own in self.first_stage().index}
+        labels = ["endog", "z2"] if self.method in HAUSMAN_TAYLOR else ["endog"]
+        instrumented = self._names[[variable.label in labels for variable in self._inference.variables]]
+        options = {f"[{name}]{own}": (name, own) for name, own in instrumented}
         if not options:
             raise PanelhxError("This system has no instrumented (Z2 or endog:) coefficient.")
         wanted = "[{}]{}".format(*term) if isinstance(term, tuple) and len(term) == 2 else term
         name, own = options[find_terms([wanted], options, "an instrumented (Z2 or endog:) coefficient")[0]]
-        # The variance components are estimated again at each value, so the system's must not be held fixed.
-        equation = self._equations[name]
-        alone = estimate(equation._fit.written, replace(self._fit.spec, fixed=None), equation._fit.structure)
-        return Results(alone, self._origin, self._dependence.analytic).anderson_rubin(own, level)
+        return self._equations[name].anderson_rubin(own, level)
 
     def sargan(self) -> TestResult:
         """The overidentification test of all the equations together: the 3SLS criterion."""
