@@ -244,6 +244,12 @@ def test_names_come_from_the_data_and_context_only(data):
     assert_allclose(column("twice(wks > cutoff)", data, context=context), 2 * (data.wks > cutoff), atol=1e-12)
 
 
+def test_a_series_in_context_is_matched_by_its_labels(data):
+    shuffled = data.sample(frac=1, random_state=0)
+    for hours in (data.wks, shuffled.wks, shuffled.wks.to_numpy()):
+        assert_allclose(column("I(hours * exp)", shuffled, context={"hours": hours}), shuffled.wks * shuffled.exp)
+
+
 def test_a_function_cannot_change_the_data(data):
     def spoil(values):
         values.iloc[0] = 0

@@ -289,6 +289,11 @@ def test_a_lags_first_period_is_not_missing_data(model):
     assert_same(model(data=CLEAN.assign(unused=np.nan), missing="raise"), clean_fit(model))
 
 
+def test_blank_text_is_missing():
+    data = changed("region", "", [6]).replace({"region": {"west": " "}})
+    assert static("region", data, "pooled").nobs == 7 * 60 - 1
+
+
 def test_means_are_taken_after_the_drop():
     data = CLEAN.assign(lwage=CLEAN.lwage.mask(CLEAN.wks < 40))
     means = data.dropna().groupby("id")[["lwage", "wks"]].mean()

@@ -63,7 +63,7 @@ def tidy(coded: Categories) -> Categories:
         if (whole == np.round(whole)).all() and (np.abs(whole) < 2**53).all():
             labels = pd.Index(np.nan_to_num(values).astype(np.int64))
     elif labels.dtype.kind in "OU":
-        void = np.asarray(labels == "", dtype=bool)
+        void = np.asarray((labels == "") | (labels == " "), dtype=bool)
     else:
         return coded
     if void.any():

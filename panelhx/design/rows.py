@@ -187,9 +187,13 @@ def per_row(frame: Frame | pd.Index, source: Any, option: str) -> pd.Series:
         if not source.index.is_unique or (source.index.get_indexer(index) < 0).any():
             raise DataError(f"The index of {option} is not the data's. Pass a column's name, or a plain array.")
         return source.reindex(index)
-    if np.shape(source) != (len(index),):
+    if np.shape(np.array(source, dtype=object) if isinstance(source, list) else source) != (len(index),):
         raise DataError(f"{option} must be a column's name, or one value for each of the {len(index):,} rows.")
-    return source if isinstance(source, pd.Series) else pd.Series(np.asarray(source))
+    return (
+        source
+        if isinstance(source, pd.Series)
+        else pd.Series(source if isinstance(source, list) else np.asarray(source))
+    )
 
 
 def _weights(frame: Frame, source: Any) -> Array | None:

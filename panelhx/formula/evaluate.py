@@ -127,13 +127,24 @@ class Evaluator:
     def _variable(self, name: str) -> Any:
         if name not in self.frame.names:
             if name in self.context:
-                return self.context[name]
+                return self._aligned(self.context[name])
             if name in FUNCTIONS and not isinstance(FUNCTIONS[name], np.ufunc):
                 return FUNCTIONS[name]  # Sum in C(x, Sum)
             raise hints.unknown_column(name, self.frame.names)
         if name not in self._columns:
             self._columns[name] = self._clean(name, self.frame.column(name))
         return self._columns[name]
+
+    def _aligned(self, given: Any) -> Any:
+        """Number a Series from 0, as the columns are, or pandas would pair its labels with their positions."""
+        index = self.frame.index
+        if not isinstance(given, pd.Series | pd.DataFrame) or len(given) != len(index):
+            return given
+        if given.index.equals(index):
+            return given.reset_index(drop=True)
+        if given.index.is_unique and given.index.nlevels == index.nlevels and index.isin(given.index).all():
+            return given.reindex(index).reset_index(drop=True)
+        return given
 
     def _clean(self, name: str, column: pd.Series) -> Any:
         if (values := numbers_of(column)) is not None:
