@@ -116,6 +116,11 @@ def test_a_negative_two_way_variance(small):
     assert "nan" not in str(result.compare_linearmodels())
 
 
+def test_weights_with_random_period_effects(small):
+    result = fit("lwage ~ wks + union", small, "re", time_effects="random", weights="weight")
+    assert "lets the weights scale the period effects" in explained(result)
+
+
 def test_a_period_that_no_entity_has(small):
     data = small.query("year != 1979")
     assert "difference across a period" in explained(fit(FORMULA, data, "fd"))
@@ -143,9 +148,10 @@ def test_units_do_not_matter(small, method):
 
 
 def test_columns_that_panelols_refuses(small):
-    notes = " ".join(fit("lwage ~ year + I(year ** 2) + wks", small, "within").compare_linearmodels().notes)
-    assert "takes some of these columns for collinear" in notes
-    assert "No convention" not in notes
+    """From 7.1 it takes a year and its square for collinear, so IV2SLS has to step in."""
+    check = fit("lwage ~ year + I(year ** 2) + wks", small, "within").compare_linearmodels()
+    assert_allclose(check.to_frame()["estimate_linearmodels"], check.to_frame()["estimate"], rtol=1e-5)
+    assert "No convention" not in " ".join(check.notes)
 
 
 @pytest.mark.parametrize("method", ["pooled", "re", "ht"])
@@ -158,6 +164,8 @@ def test_a_real_fault_is_not_explained_away(small, method, cov_type):
 
 
 def test_refusals(small, monkeypatch):
+    with pytest.raises(PanelhxError, match="only mean slopes"):
+        fit("lwage ~ 1 | slopes: exp", small, "within").compare_linearmodels()
     result = fit(FORMULA, small, "within", cov_type="driscoll-kraay")
     monkeypatch.setattr(PanelOLS, "fit", lambda *_, **__: np.linalg.inv(np.zeros((2, 2))))
     with pytest.raises(PanelhxError, match="linearmodels could not fit"):

@@ -46,6 +46,11 @@ def test_each_label_says_what_its_column_holds(unbalanced):
         assert_allclose(matrix[label], values, atol=1e-10)
 
 
+def test_a_date_labels_its_instrument_without_a_time_of_day(wages):
+    dated = wages.assign(year=pd.to_datetime(wages["year"].astype(str), format="%Y"))
+    assert "Q(occ)[1977-01-01]" in build_design(FORMULA, dated, "am").instruments()
+
+
 def test_each_variant_adds_to_the_one_before(wages):
     design = build_design(FORMULA, wages)
     ht, am, bms = (list(design.instruments(method)) for method in ("ht", "AM", "bms"))

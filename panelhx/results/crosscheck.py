@@ -34,6 +34,8 @@ class CrossCheck(Table):
 
 def cross_check(fit: Estimate, found: Inference, given: Dependence) -> CrossCheck:
     panel = fit.equation.sample.rows("compare_linearmodels")
+    if not fit.equation.regressors:
+        raise PanelhxError("This fit has only mean slopes, which linearmodels does not estimate: nothing to compare.")
     if len(panel.positions) * len(fit.conditions) > limits.CELLS / 4:
         raise PanelhxError(
             "linearmodels would need an instrument matrix of over 2 GB. Compare on a sample of the entities."
@@ -137,6 +139,8 @@ def _errors_verdict(fit: Estimate, found: Inference, given: Dependence, panel: P
             return _agreement("standard errors", gap) + lacking
     elif given.kind == "driscoll-kraay" and _skips_periods(fit, panel):
         reasons.append("Our kernel counts the periods that no entity has, and that of linearmodels closes the gap.")
+    elif fit.spec.two_way and panel.weights is not None and not given.across_entities:
+        reasons.append("IV2SLS lets the weights scale the period effects, which all entities share, and we do not.")
     else:
         reasons = [UNEXPLAINED]
     size = " to ".join(dict.fromkeys(f"{ratio:.6f}" for ratio in (ratios.min(), ratios.max())))

@@ -167,7 +167,7 @@ class Design:
         ]
         if stratum != "between" or not STARRED.get(method):
             return labels, equation.load(variables)
-        periods = self._panel.calendar.labels[1:]
+        periods = self._panel.calendar.labels[1:].astype(str)
         labels += [f"Q({v.name})[{period}]" for v in equation.under(STARRED[method]) if v.varies for period in periods]
         return labels, np.hstack([equation.load(variables), equation.stars(STARRED[method])])
 
@@ -197,6 +197,7 @@ class Design:
             *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
         ]
         headings = (summary.TWO_WAY_HEADINGS if self._spec.two_way else summary.HEADINGS) | {
+            "slopes": "Slopes that vary by entity",
             "iv": "Excluded instruments",
             "iv2": "Excluded instruments, correlated with the effect",
         }

@@ -57,7 +57,7 @@ def _columns(text: str) -> int:
 
 def _digit_widths(text: str) -> float:
     """About the width in a proportional font, in digits."""
-    return sum(1 if c.isalnum() else 0.7 if c == "*" else 0.53 for c in text)
+    return sum(1 if c.isalnum() else 0.8 if c == "*" else 0.7 if c in "()" else 0.53 for c in text)
 
 
 def _wrap(text: str, start: str, width: int) -> str:
@@ -198,36 +198,30 @@ class Table:
     def to_latex(self) -> str:
         """A ``tabular`` for the booktabs package."""
         count = max(len(self.header), 2)
+        columns = zip(self.header, *(row for section in self.sections for row in section.rows), strict=True)
+        # Prose wraps at about the grid's width. Any wider, and LaTeX would stretch the last column.
+        width = max(sum(1.2 + 0.4 * max(map(len, column)) for column in columns), 30 if self.facts else 12)
 
-        def row(cells: Sequence[str]) -> str:
-            return " & ".join(map(_latex, cells)) + r" \\"
+        def row(cells: Sequence[str], padding: Callable[[int, str], float] = lambda *_: 0) -> str:
+            spaces = (padding(place, cell) / 2 if place else 0 for place, cell in enumerate(cells))
+            spaced = zip(map(_latex, cells), spaces, strict=True)
+            return " & ".join(cell + rf"\hspace{{{space:.2f}em}}" * bool(space) for cell, space in spaced) + r" \\"
 
         def wide(text: str) -> str:
-            return rf"\multicolumn{{{count}}}{{p{{0.8\linewidth}}}}{{{text}}} \\"
+            return rf"\multicolumn{{{count}}}{{p{{{width:.0f}em}}}}{{\raggedright {text}}} \\"
 
         def pairs(facts: Sequence[tuple[str, str]]) -> list[str]:
-            return [wide(_latex(f"{label}: {value}")) for label, value in facts]
+            return [wide(_latex(f"{label}: {value}" if label else f" {value}")) for label, value in facts]
 
-        blocks = [
-            [wide(_latex(self.title))] * bool(self.title) + pairs(self.facts),
-            [row(self.header)] * bool(self.header),
-        ]
+        blocks = [[wide(_latex(self.title))] * bool(self.title) + pairs(self.facts)]
+        blocks.append([row(self.header)] * bool(self.header))
         for section in self.sections:
-            blocks.append(
-                [wide(rf"\emph{{{_latex(section.heading)}}}")] * bool(section.heading) + list(map(row, section.rows))
-            )
+            padding, heading = self._padding(section, _digit_widths), wide(rf"\emph{{{_latex(section.heading)}}}")
+            blocks.append([heading] * bool(section.heading) + [row(cells, padding) for cells in section.rows])
         body = "\n\\midrule\n".join("\n".join(block) for block in [*blocks, pairs(self.closing)] if block)
         notes = [wide(rf"\footnotesize {_latex(note)}") for note in self.notes]
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}",
-                r"\toprule",
-                body,
-                r"\bottomrule",
-                *notes,
-                r"\end{tabular}",
-            ]
-        )
+        opening = rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}"
+        return "\n".join([opening, r"\toprule", body, r"\bottomrule", *notes, r"\end{tabular}"])
 
     def to_markdown(self) -> str:
         """A pipe table."""
