@@ -57,10 +57,12 @@ class SystemVariance:
 
     @property
     def sigma_e(self) -> pd.DataFrame:
+        """The covariance of the noise, with a row and a column for each equation."""
         return _labelled(self._noise, self._names)
 
     @property
     def sigma_u(self) -> pd.DataFrame:
+        """The same for the entity effects."""
         return _labelled(self._effects, self._names)
 
     def __repr__(self) -> str:

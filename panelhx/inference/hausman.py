@@ -34,6 +34,7 @@ from panelhx.inference.outcome import TestResult, chi_squared, classically, unav
 
 EFFICIENT = (*STARRED, "re", "mundlak", "ht-consistent")
 ROBUST = "Robust Hausman"
+WEAK_EXTRAS = "It rejects too often when the extra instruments are weak; see difference_test()."
 SAME = "the model is just identified, so the two estimates coincide"
 
 
@@ -52,7 +53,8 @@ def contrast(fit: Estimate, given: Dependence, method: str, equation: Equation |
     if not nested or (own == "mundlak" and method not in {"within", "between"}):
         raise _not_nested(method, own)
     null = "the second fit's extra instruments are valid" if own == method else f"{own} is consistent, as {method} is"
-    return _along(fit, given, subset @ _predicted(fit, subset), null)
+    test = _along(fit, given, subset @ _predicted(fit, subset), null)
+    return replace(test, caution=WEAK_EXTRAS) if STARRED.get(own) and test.pval < 0.05 else test
 
 
 def _not_nested(consistent: str, efficient: str) -> PanelhxError:
@@ -158,7 +160,8 @@ def on_own_scales(
         return unavailable(
             "Hausman", classical.null, "V0 - V1 is not positive on the fits' own scales; use scale='common'"
         )
-    return chi_squared("Hausman", classical.null, stat, df)
+    test = chi_squared("Hausman", classical.null, stat, df)
+    return replace(test, caution=classical.caution) if test.pval < 0.05 else test
 
 
 def name_of(variable: Variable) -> str:

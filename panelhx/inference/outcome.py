@@ -21,6 +21,8 @@ class TestResult:
         For an F test, the numerator's; `df_denom` is the denominator's.
     dist : str
         "chi2", "F" or "z".
+    caution : str or None
+        A reason to doubt the verdict, which the sentence ends with.
 
     Examples
     --------
@@ -39,6 +41,7 @@ class TestResult:
     dist: str = "chi2"
     df_denom: int | None = None
     reason: str | None = None
+    caution: str | None = None
 
     @property
     def figures(self) -> str:
@@ -50,7 +53,11 @@ class TestResult:
 
     def __repr__(self) -> str:
         verdict = f" {'Rejects' if self.pval < 0.05 else 'Does not reject'} at 5% that {self.null}."
-        return f"{self.name}: {self.figures}." + (verdict if self.reason is None else "")
+        return (
+            f"{self.name}: {self.figures}."
+            + (verdict if self.reason is None else "")
+            + f" {self.caution}" * bool(self.caution)
+        )
 
     def _repr_html_(self) -> str:
         return f'<p class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</p>'
