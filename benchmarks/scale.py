@@ -33,9 +33,8 @@ def measure(folder, method):
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"{method}, clustered: {res.nobs:,} rows in {seconds:.0f} s, peak resident memory {peak / 1e9:.2f} GB")
-    print(
-        f"The farthest coefficient is {((res.params - 1) / res.std_errors).abs().max():.1f} standard errors from the truth."
-    )
+    farthest = ((res.params - 1) / res.std_errors).abs().max()
+    print(f"The farthest coefficient is {farthest:.1f} standard errors from the truth.")
 
 
 def main():

@@ -4,32 +4,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from panelhx.design.blocks import sort_blocks, sort_columns
-from panelhx.design.equation import INTERCEPT
 from panelhx.design.grid import lay_out_grid
 from panelhx.design.instruments import star_labels
 from panelhx.design.lagged import DynamicSpec
-from panelhx.design.roles import assign_roles
 from panelhx.design.sample import code_rows, read_sample
 from panelhx.design.source import in_memory
-from panelhx.errors import FormulaError, PanelhxError, choice
+from panelhx.errors import PanelhxError, choice
 from panelhx.estimators.dynamic import DYNAMIC_METHODS, estimate_dynamic
+from panelhx.estimators.oneway import GENERAL_RULES
 from panelhx.estimators.static import read_method
-from panelhx.estimators.system import SYSTEM_METHODS, estimate_system, share
-from panelhx.formula.parser import parse
+from panelhx.estimators.system import SYSTEM_METHODS, estimate_system
 from panelhx.inference.dependence import dependence, whole_number
 from panelhx.options import (
     checks_keywords,
     default_cov,
     opening_remarks,
     read_flag,
+    read_formulas,
     read_spec,
     read_time_effects,
     requester,
     static_options,
     warn_of,
 )
-from panelhx.prepare import open_model, prepare, remark_on_fit
+from panelhx.prepare import open_model, prepare, prepare_dynamic, prepare_system, remark_on_fit
 from panelhx.results.base import Origin
 from panelhx.results.design import Design
 from panelhx.results.diagnostics import dropped_between, remark_on_dropped
@@ -193,8 +191,8 @@ def fit_system(
     share_instruments : bool
         Give every equation the instruments of all.
     variance : str or mapping, optional
-        Fixed matrices, as in ``{"sigma_e": ..., "sigma_u": ...}``; or for re, ``hausman-taylor`` (the default
-        under 3SLS) or ``swamy-arora`` (under 2SLS).
+        Fixed matrices, as in ``{"sigma_e": ..., "sigma_u": ...}``; or for re, ``amemiya`` (the default
+        under 3SLS), ``swamy-arora`` (under 2SLS) or ``hausman-taylor``.
 
     Returns
     -------
@@ -215,18 +213,9 @@ def fit_system(
         read_method(method, SYSTEM_METHODS),
         choice("estimator", estimator, ("3sls", "2sls")) == "3sls",
     )
-    spec = read_spec(name, variance, None, False, ("hausman-taylor", "swamy-arora"))
-    spec = replace(spec, rule=spec.rule or ("hausman-taylor" if three_stage else None))
-    if isinstance(formulas, str) or not isinstance(formulas, Sequence | Mapping) or not formulas:
-        raise FormulaError("fit_system takes a list or a dict of formulas. For one equation, use fit.")
-    texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
-    names = (
-        tuple(map(str, formulas))
-        if isinstance(formulas, Mapping)
-        else tuple(parse(text).response.text for text in texts)
-    )
-    if len(set(names)) < len(names):
-        raise FormulaError("Two equations have the same response. Name them, by passing the formulas as a dict.")
+    spec = read_spec(name, variance, None, False, GENERAL_RULES)
+    spec = replace(spec, rule=spec.rule or ("amemiya" if three_stage and name == "re" else None))
+    names, texts = read_formulas(formulas)
     given = dependence(cov_type, cluster, bandwidth, draws, seed, default_cov(weights))
     complete = requester(
         texts, entity=entity, time=time, period_dummies=bool(read_time_effects(time_effects, False, "in a system")),
@@ -235,18 +224,7 @@ def fit_system(
     frame = in_memory(data, "fit_system")
     sample = read_sample(complete(frame.names, frame.levels), frame, star_labels(name, two_way=False))
     remarks = opening_remarks(sample.codebook)
-    equations = [sort_blocks(sample, number, remarks) for number in range(len(texts))]
-    responses = {equation.response.column for equation in equations}
-    for label, equation in zip(names, equations, strict=True):
-        if equation.under({"slopes"}):
-            raise PanelhxError("slopes: is not available in a system. Fit that equation alone, or remove slopes:.")
-        if trusted := [v.name for v in equation.variables if v.column in responses and v.label != "endog"]:
-            remarks.changes.append(
-                f"{label}: {trusted[0]} is another equation's response but is not under endog:, "
-                "so it is taken as exogenous."
-            )
-    if read_flag("share_instruments", share_instruments):
-        equations = share(equations)
+    equations = prepare_system(sample, names, read_flag("share_instruments", share_instruments), remarks)
     fitted = estimate_system(names, equations, spec, three_stage)
     for label, part in zip(names, fitted.parts, strict=True):
         remark_on_fit(part, remarks, f"{label}: ")
@@ -325,11 +303,7 @@ def fit_dynamic(
     frame = in_memory(data, "fit_dynamic")
     codebook, rows = code_rows(complete(frame.names, frame.levels), frame)
     grid, remarks = lay_out_grid(codebook, rows), opening_remarks(codebook)
-    response, *variables = sort_columns(codebook, 0, grid.varies, remarks, grid)
-    if any(variable.label == "slopes" for variable in variables):
-        raise PanelhxError("slopes: is not available in a dynamic model. Remove it, or use fit.")
-    variables = [INTERCEPT] * codebook.request.formulas[0].intercept + variables
-    roles = assign_roles(codebook, response, variables, remarks, grid)
+    roles = prepare_dynamic(grid, remarks)
     fitted = estimate_dynamic(grid, roles, spec)
     remark_on_dropped(dropped_between(roles.regressors, fitted.regressors), spec.method == "ab", remarks)
     results = DynamicResults(fitted, Origin(codebook, grid, remarks, frame), given)

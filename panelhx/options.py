@@ -15,9 +15,9 @@ from panelhx.design.blocks import Remarks
 from panelhx.design.codebook import Codebook
 from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED
 from panelhx.design.rows import Request
-from panelhx.errors import PanelhxError, PanelhxWarning, choice, suggestion
+from panelhx.errors import FormulaError, PanelhxError, PanelhxWarning, choice, suggestion
 from panelhx.estimators.components import as_mapping
-from panelhx.estimators.oneway import RULES
+from panelhx.estimators.oneway import GENERAL_RULES, RULES
 from panelhx.estimators.static import METHODS, read_method
 from panelhx.estimators.structure import Spec
 from panelhx.formula.evaluate import code_of
@@ -56,12 +56,25 @@ def read_flag(option: str, value: object) -> bool:
     return bool(value)
 
 
+def read_formulas(formulas: object) -> tuple[tuple[str, ...], list[Any]]:
+    """A system's equation names, and its formulas."""
+    if isinstance(formulas, str) or not isinstance(formulas, Sequence | Mapping) or not formulas:
+        raise FormulaError("fit_system takes a list or a dict of formulas. For one equation, use fit.")
+    if isinstance(formulas, Mapping):
+        names, texts = tuple(map(str, formulas)), list(formulas.values())
+    else:
+        names, texts = tuple(parse(text).response.text for text in formulas), list(formulas)
+    if len(set(names)) < len(names):
+        raise FormulaError("Two equations have the same response. Name them, by passing the formulas as a dict.")
+    return names, texts
+
+
 def read_spec(method: str, variance: object, convention: object, two_way: bool, rules: Sequence[str] = RULES) -> Spec:
     fixed, rule = as_mapping(variance), None
     if fixed is not None and not fixed:
         raise PanelhxError("variance is an empty mapping. Give the components, or leave it out.")
     if fixed is None and variance is not None:
-        rule = choice("variance", variance, ("swamy-arora", "hausman-taylor") if two_way else rules)
+        rule = choice("variance", variance, GENERAL_RULES if two_way else rules)
         if method in HAUSMAN_TAYLOR and rule != "hausman-taylor":
             raise PanelhxError(
                 f"variance={rule!r} assumes that no regressor is correlated with the effect, so it is for re and "
@@ -109,14 +122,7 @@ def requester(
     def complete(names: list[str], levels: list[str | None]) -> Request:
         parsed = tuple(parse(formula, names) for formula in formulas)
         request = Request(
-            parsed,
-            find_index(names, levels, entity, time),
-            period_dummies,
-            weights,
-            clusters,
-            drop,
-            {},
-            dynamic,
+            parsed, find_index(names, levels, entity, time), period_dummies, weights, clusters, drop, {}, dynamic
         )
         if not context:
             return request

@@ -1,6 +1,6 @@
 """From a sample to the equation that a method will fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from panelhx.design.blocks import Remarks, sort_blocks
-from panelhx.design.equation import Equation
+from panelhx.design.blocks import Remarks, sort_blocks, sort_columns
+from panelhx.design.equation import INTERCEPT, Equation
+from panelhx.design.grid import Grid
 from panelhx.design.instruments import star_labels
+from panelhx.design.roles import Roles, assign_roles
 from panelhx.design.rows import Request
 from panelhx.design.sample import Sample, not_in_batches
 from panelhx.design.source import Source, open_source
@@ -18,6 +20,7 @@ from panelhx.errors import FormulaError, PanelhxError
 from panelhx.estimators.effects import coefficients
 from panelhx.estimators.static import Estimate, estimate, structure_of
 from panelhx.estimators.structure import Spec, Structure
+from panelhx.estimators.system import share
 from panelhx.estimators.twoway import TwoWay
 from panelhx.inference.dependence import Dependence, entity_products, whole_number
 from panelhx.options import opening_remarks, requester
@@ -78,6 +81,29 @@ def prepare(sample: Sample, spec: Spec, remarks: Remarks) -> tuple[Equation, Str
         return _with_slopes(sort_blocks(sample, 0, remarks, two_way.common), spec, remarks), two_way
     equation = _with_slopes(sort_blocks(sample, 0, remarks), spec, remarks)
     return equation, structure_of(equation, spec)
+
+
+def prepare_system(sample: Sample, names: Sequence[str], shared: bool, remarks: Remarks) -> list[Equation]:
+    equations = [sort_blocks(sample, number, remarks) for number in range(len(names))]
+    responses = {equation.response.column for equation in equations}
+    for name, equation in zip(names, equations, strict=True):
+        if equation.under({"slopes"}):
+            raise PanelhxError("slopes: is not available in a system. Fit that equation alone, or remove slopes:.")
+        if trusted := [v.name for v in equation.variables if v.column in responses and v.label != "endog"]:
+            remarks.changes.append(
+                f"{name}: {trusted[0]} is another equation's response but is not under endog:, "
+                "so it is taken as exogenous."
+            )
+    return share(equations) if shared else equations
+
+
+def prepare_dynamic(grid: Grid, remarks: Remarks) -> Roles:
+    codebook = grid.codebook
+    response, *variables = sort_columns(codebook, 0, grid.varies, remarks, grid)
+    if any(variable.label == "slopes" for variable in variables):
+        raise PanelhxError("slopes: is not available in a dynamic model. Remove it, or use fit.")
+    variables = [INTERCEPT] * codebook.request.formulas[0].intercept + variables
+    return assign_roles(codebook, response, variables, remarks, grid)
 
 
 def _with_slopes(equation: Equation, spec: Spec, remarks: Remarks) -> Equation:

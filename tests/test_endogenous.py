@@ -52,7 +52,7 @@ def check_textbook(res, data, model, method, rule):
 
 
 @pytest.mark.parametrize(
-    ("method", "rule"), [("ht", None), ("am", None), ("bms", None), ("re", None), ("re", "hausman-taylor")]
+    ("method", "rule"), [("ht", None), ("am", None), ("bms", None), ("re", None), ("re", "amemiya")]
 )
 def test_equals_the_dense_formula(data, method, rule):
     res = fit(FORMULA, data, method, variance=rule)

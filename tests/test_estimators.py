@@ -131,7 +131,7 @@ def textbook_components(dense, rule):
         noise = dense.within_ssr / (n - entities - 6)
         return noise, u @ u / (n - 7) - noise
     if rule == "hausman-taylor":
-        return dense.components()[0], None
+        return dense.components()
     if rule == "amemiya":
         u = y - dense.x @ dense.b_within
         u = u - project(dense.of(Z1 + Z2), u)
@@ -144,13 +144,16 @@ def test_re_is_gls_at_each_rule_s_components(rule):
     data = simulate(70, 5, endogeneity=0, absent=0.3, seed=3).data.reset_index()
     dense, res = Dense(data), fit(FORMULA, data, "re", variance=rule, cov_type="gls")
     noise, effect = textbook_components(dense, rule)
-    if effect is None:  # step 2 with nothing doubted
-        d = dense.p @ (dense.y - dense.x @ dense.b_within)
-        effect = (np.sum((d - project(dense.of(Z1 + Z2), d)) ** 2) - dense.entities * noise) / dense.n
     assert_allclose([res.variance.sigma2_e, res.variance.sigma2_u], [noise, effect], rtol=1e-9)
     weighted = np.linalg.solve(dense.covariance(noise, effect), dense.of(NAMES)).T
     cov = np.linalg.inv(weighted @ dense.of(NAMES))
     assert_fit(res, NAMES, cov @ weighted @ dense.y, cov)
+
+
+def test_the_hausman_taylor_rule_follows_the_labels_where_they_identify_ht(data):
+    assert fit(FORMULA, data, "re", variance="hausman-taylor").variance == fit(FORMULA, data, "ht").variance
+    unlabelled = [fit("y ~ a1 + w", data, "re", variance=rule).variance for rule in ("hausman-taylor", "amemiya")]
+    assert unlabelled[0] == unlabelled[1]
 
 
 def test_mundlak_is_re_with_the_means_of_x2_added(data):

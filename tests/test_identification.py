@@ -130,8 +130,8 @@ def test_an_instrument_must_vary_where_the_regressor_is_identified(panel):
     for method in ("ht", "re", "within", "fd"):
         assert re.search("varies over time.*f cannot serve", refusal("y1 ~ a | endog: y2 | iv: f", panel, method))
     assert re.search("between entities.*v cannot serve", refusal("y1 ~ a | endog: y2 | iv: v", panel, "between"))
-    assert "variance='hausman-taylor'" in refusal("y1 ~ a | endog: y2 | iv: v", panel, "re")
-    assert "y2" in fit("y1 ~ a | endog: y2 | iv: v", panel, "re", variance="hausman-taylor").params
+    assert "variance='amemiya'" in refusal("y1 ~ a | endog: y2 | iv: v", panel, "re")
+    assert "y2" in fit("y1 ~ a | endog: y2 | iv: v", panel, "re", variance="amemiya").params
 
 
 @pytest.mark.parametrize("variance", [None, {"sigma_e": np.eye(2), "sigma_u": np.eye(2)}])

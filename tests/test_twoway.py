@@ -111,7 +111,7 @@ def components(res):
     ("method", "rule", "model", "intercept"),
     [
         *((method, None, model, True) for method in METHODS for model in (MODEL, ENDOGENOUS)),
-        ("re", "hausman-taylor", MODEL, True),
+        ("re", "amemiya", MODEL, True),
         ("re", None, MODEL, False),
         ("ht", None, MODEL, False),
     ],
@@ -335,9 +335,9 @@ def test_what_does_not_suit_is_refused(data):
             fit_random(FORMULA, unbalanced)
     with pytest.raises(DataError, match="more than one period"):
         fit_random(FORMULA, data.query("t == 0"))
-    with pytest.raises(DataError, match=r"5 periods.*variance='hausman-taylor'.*time_effects='fixed'"):
+    with pytest.raises(DataError, match=r"5 periods.*variance='amemiya'.*time_effects='fixed'"):
         fit_random(FORMULA, data.query("t < 5"), "re")
-    assert fit_random(FORMULA, data.query("t < 5"), "re", variance="hausman-taylor").nobs == 100
+    assert fit_random(FORMULA, data.query("t < 5"), "re", variance="amemiya").nobs == 100
     with pytest.raises(DataError, match=r"14 periods.*time_effects='fixed'"):
         fit_random("y ~ vx4 | w1: C(t)", data)
     with pytest.raises(DataError, match=r"3 entities.*fewer regressors"):

@@ -86,7 +86,7 @@ class Equation:
     def errors(self, rule):
         """Vectors whose products give the components: se2 = a'a, and su2 = b'b - se2 * leak."""
         u = self.y - self.x @ self.b_within
-        if rule == "hausman-taylor":
+        if rule in {"hausman-taylor", "amemiya"}:
             second = residuals(self.p @ u, self.z, basis(self.trusted))
             return self.q @ u / np.sqrt(self.n - self.entities), second / np.sqrt(self.n), self.entities / self.n
         once = self.p[~self.data["id"].duplicated().to_numpy()]

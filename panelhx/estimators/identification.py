@@ -73,7 +73,7 @@ def require(equation: Equation, spaces: Mapping[str, Space], method: str) -> Non
     useful = varying_means(equation, space, excluded)
     idle = [v.name for v in excluded if v.name not in useful]
     # Swamy and Arora's components run the between regressions on their own; the estimator itself need not.
-    rule = " Under re, variance='hausman-taylor' may not need one." if name in CLEARED else ""
+    rule = " Under re, variance='amemiya' may not need one." if name in CLEARED else ""
     raise IdentificationError(
         f"Not identified: {listing(v.name for v in found.failing)}. Each endog: regressor needs an excluded "
         f"instrument that varies{VARYING.get(name, '')} and is not a combination of the other columns, and the model "

@@ -18,6 +18,8 @@ from panelhx.estimators.identification import require, shortfall
 from panelhx.estimators.structure import Spec, Structure, WithinStep
 
 RULES = ("swamy-arora", "baltagi-chang", "wallace-hussain", "amemiya", "nerlove", "greene", "hausman-taylor")
+# Those that extend to period effects and to systems.
+GENERAL_RULES = ("swamy-arora", "amemiya", "hausman-taylor")
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class OneWay(Structure):
         if spec.method == "mundlak" and not spec.rule and equation.under({"endog"}):
             # Mundlak's means may use up every instrument of the between regression.
             lack = shortfall(equation, {"between": self.between}, "between", equation.x, equation.regressors)
-            rule = "hausman-taylor" if lack.count else rule
+            rule = "amemiya" if lack.count else rule
         corrected = rule in {"swamy-arora", "baltagi-chang"}
         noise = self.within.factor @ step.fit.residual
         noise *= np.sqrt(self.noise_variance(equation, step, step.fit.rank * corrected) / (noise @ noise))
@@ -77,9 +79,7 @@ class OneWay(Structure):
         if rule == "wallace-hussain":
             residual = pooled(equation).residual
             noise = self.within.factor @ residual / np.sqrt(n - n_entities)
-        elif rule == "amemiya":
-            residual = regress(self.between, step.fit.residual, step.unseen).residual
-        else:
+        else:  # under re every regressor is an instrument, which makes this Amemiya's rule
             residual = self.second_step(equation, step, enough).residual
         total = self.between.factor @ residual / np.sqrt(n)
         if spec.stata and rule == "hausman-taylor":

@@ -16,7 +16,7 @@ from panelhx.engine.solve import Solution, solve
 from panelhx.errors import DataError, FormulaError, choice
 from panelhx.estimators.components import Variance
 from panelhx.estimators.conditions import Conditions, Scores, Stratum, regress, stack, stratum
-from panelhx.estimators.identification import identify, require
+from panelhx.estimators.identification import identify, require, shortfall
 from panelhx.estimators.oneway import OneWay, spread_of_effects
 from panelhx.estimators.slopes import Slopes
 from panelhx.estimators.structure import Spec, Structure, WithinStep, check_not_exact, in_priority
@@ -75,6 +75,12 @@ class Estimate:
         space = next(iter(self.conditions.strata.values())).space
         return space.follows if isinstance(space, Differences) else None
 
+    def theta(self, lengths: Floats) -> Floats:
+        """The share of its mean that is taken from an entity with so many rows."""
+        if self.spec.method in LEAST_SQUARES:
+            return np.full(len(lengths), float(self.spec.method == "within"))
+        return 1 - Scale(self.variance.sigma2_u / self.variance.sigma2_e)(lengths)
+
     def scores(self, onto: Floats, explained: Floats | None = None) -> Scores:
         return Scores(self.conditions, self.residual, onto, explained)
 
@@ -111,7 +117,7 @@ def estimate(written: Equation, spec: Spec, structure: Structure | None = None) 
         require(equation, spaces, method)
         strata = {name: stratum(space, instruments(equation, name, method)) for name, space in spaces.items()}
     else:
-        step, enough = first_step(equation, structure, method)
+        step, enough = first_step(equation, structure, spec)
         variance = structure.fix(spec.fixed) if spec.fixed else structure.estimate(equation, step, spec, enough)
         strata = weighted_strata(equation, spec, structure, variance, step)
     conditions = Conditions(strata, structure.by_entity)
@@ -152,11 +158,15 @@ def prune(equation: Equation, method: str, spaces: dict[str, Space]) -> Equation
     return equation.without(variable for place, variable in enumerate(regressors) if place not in kept)
 
 
-def first_step(equation: Equation, structure: Structure, method: str) -> tuple[WithinStep, str]:
-    """Check identification and run the within regression."""
+def first_step(equation: Equation, structure: Structure, spec: Spec) -> tuple[WithinStep, str]:
+    """Check identification and run the within regression. Also name the method whose instruments serve step 2."""
     require(equation, {"within": structure.within}, "within")
     step = structure.within_step(equation)
-    return step, identify(equation, structure, step, method)
+    enough = identify(equation, structure, step, spec.method)
+    if spec.rule == "hausman-taylor" and spec.method not in HAUSMAN_TAYLOR:
+        lack = shortfall(equation, structure.spaces(None), "ht", step.unseen, step.owners)
+        return step, enough if lack.count else "ht"
+    return step, enough
 
 
 def weighted_strata(

@@ -184,7 +184,7 @@ def _components(
                 found.append(_within_residuals(estimate(written, spec, structure), corrected=not three_stage))
             else:
                 equation = prune(written, spec.method, {"levels": Levels(structure.moments)})
-                step, enough = first_step(equation, structure, spec.method)
+                step, enough = first_step(equation, structure, spec)
                 found.append(structure.residuals(equation, step, spec, enough))
     noises, totals = np.array([own.noise for own in found]), np.array([own.total for own in found])
     noise, leaks = noises @ noises.T, np.sqrt([own.leak for own in found])

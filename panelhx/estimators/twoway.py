@@ -107,7 +107,7 @@ class TwoWay(Structure):
     def estimate(self, equation: Equation, step: WithinStep, spec: Spec, enough: str) -> Variance:
         """Swamy and Arora's rule gives each stratum its own regression; Hausman and Taylor's starts from b_W."""
         moments, spaces = self.moments, self.spaces(None)
-        own_regressions = spec.method not in HAUSMAN_TAYLOR and spec.rule != "hausman-taylor"
+        own_regressions = spec.method not in HAUSMAN_TAYLOR and spec.rule in {None, "swamy-arora"}
         p = self.noise_variance(equation, step, step.fit.rank * own_regressions)
         y, x = (equation.y, equation.x) if own_regressions else (self.consistent(equation, step, enough), step.unseen)
         n_entities = moments.total() / moments.unit
@@ -141,7 +141,7 @@ class TwoWay(Structure):
 
 def _too_few(name: str, count: int, own_regressions: bool) -> DataError:
     what = counted(count, "period") if name == "periods" else counted(count, "entity", "entities")
-    fixes = ["fewer regressors"] + ["variance='hausman-taylor'"] * own_regressions
+    fixes = ["fewer regressors"] + ["variance='amemiya'"] * own_regressions
     fixes += ["time_effects='fixed'"] * (name == "periods")
     return DataError(
         f"The regressors fit the means of the {what} exactly, which leaves no degrees of freedom for the "

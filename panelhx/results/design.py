@@ -105,7 +105,7 @@ class Design:
         try:
             spaces = own_space(equation, structure, method)
             kept = prune(equation, method, spaces or {"levels": Levels(equation.moments)})
-            require(kept, spaces, method) if spaces else first_step(kept, structure, method)
+            require(kept, spaces, method) if spaces else first_step(kept, structure, self._spec)
         except IdentificationError as error:
             problem = str(error)
         trusted = equation.under({"x1", "x3", "iv"})

@@ -22,9 +22,10 @@ from panelhx.inference.first_stage import WEAK
 from panelhx.inference.outcome import TestResult
 from panelhx.results import diagnostics, summary
 from panelhx.results.base import BaseResults
+from panelhx.results.figures import number
 from panelhx.results.predict import NewRows, as_output
 from panelhx.results.rows import in_frame_order
-from panelhx.results.tables import Table, number
+from panelhx.results.tables import Table
 
 TITLES = {"ab": "Arellano-Bond", "bb": "Blundell-Bond (system GMM)", "ht": "Dynamic Hausman-Taylor"}
 # Instruments for each entity, past which Hansen's test loses its power and the estimate leans toward within.

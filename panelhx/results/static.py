@@ -11,24 +11,23 @@ import pandas as pd
 from panelhx.arrays import Floats
 from panelhx.design.equation import INTERCEPT, names_by_block
 from panelhx.design.instruments import HAUSMAN_TAYLOR
-from panelhx.design.spaces import ONCE_EACH, Between, Levels, Scale, Space, Within
 from panelhx.errors import PanelhxError, choice, suggestion
 from panelhx.estimators.components import Variance
 from panelhx.estimators.effects import Effects, effects_of
 from panelhx.estimators.slopes import Slopes
-from panelhx.estimators.static import LEAST_SQUARES, Estimate
+from panelhx.estimators.static import LEAST_SQUARES, Estimate, read_method
 from panelhx.inference import effects_tests, hausman, overidentification
 from panelhx.inference.anderson_rubin import ConfidenceSet, anderson_rubin
 from panelhx.inference.covariance import Inference, infer
 from panelhx.inference.first_stage import first_stage
 from panelhx.inference.outcome import TestResult
 from panelhx.inference.periods import between_periods
-from panelhx.results import diagnostics, summary
+from panelhx.results import diagnostics, static_summary, summary
 from panelhx.results.base import BaseResults, check_level
 from panelhx.results.crosscheck import CrossCheck, cross_check
-from panelhx.results.figures import number
 from panelhx.results.predict import NewRows, as_output, with_effects
 from panelhx.results.rows import OwnRows, by_entity
+from panelhx.results.rsquared import rsquared
 from panelhx.results.tables import Table
 
 
@@ -92,47 +91,32 @@ class Results(BaseResults):
             v.name for v in diagnostics.dropped_between(self._fit.written.regressors, self._inference.variables)
         )
 
-    def _theta(self, lengths: Floats) -> Floats:
-        if self.method in LEAST_SQUARES:
-            return np.full(len(lengths), float(self.method == "within"))
-        return 1 - Scale(self.variance.sigma2_u / self.variance.sigma2_e)(lengths)
-
     @property
     def theta(self) -> pd.Series:
         """For each entity, the share of its mean that is taken out: 1 under within, 0 under pooled."""
         if isinstance(self._fit.structure, Slopes) or self.method in {"between", "fd"}:
             raise PanelhxError("This fit does not subtract a share of each entity's mean, so it has no theta.")
         panel = self._fit.equation.sample.rows("theta for each entity")
-        return pd.Series(*by_entity(panel, self._theta(panel.lengths.astype(float))), name="theta")
+        return pd.Series(*by_entity(panel, self._fit.theta(panel.lengths.astype(float))), name="theta")
 
-    def _rsquared(self, space: Space) -> float:
-        """One less the residual over the total sum of squares, from the regressors alone."""
-        found, written = self._inference, self._fit.written
-        slopes = np.array([variable.column != 0 for variable in found.variables], dtype=bool)
-        y, constant = written.y, written.load([INTERCEPT])[:, 0]
-        residual = y - written.load(found.variables)[:, slopes] @ found.params[slopes]
-        if written.centred:
-            ones = space.factor @ constant
-            y = y - constant * (ones @ space.factor @ y) / (ones @ ones or 1)
-            swept = self.method in {"within", "fd"}  # these report no level, so the mean residual stands in
-            residual = residual - constant * (written.moments.averages @ residual) if swept else self._fit.residual
-        total = space.sum_of_squares(y)
-        return 1 - space.sum_of_squares(residual) / total if total else np.nan
+    @cached_property
+    def _rsquared(self) -> dict[str, float]:
+        return rsquared(self._fit, self._inference)
 
     @property
     def rsquared_within(self) -> float:
         """The share of the variation within entities that the regressors explain, as in linearmodels."""
-        return self._rsquared(Within(self._fit.equation.moments))
+        return self._rsquared["within"]
 
     @property
     def rsquared_between(self) -> float:
         """The same for the entity means."""
-        return self._rsquared(Between(self._fit.equation.moments, ONCE_EACH))
+        return self._rsquared["between"]
 
     @property
     def rsquared_overall(self) -> float:
         """The same for all the variation."""
-        return self._rsquared(Levels(self._fit.equation.moments))
+        return self._rsquared["overall"]
 
     @property
     def fitted_values(self) -> pd.Series:
@@ -282,13 +266,8 @@ class Results(BaseResults):
         scale : {"common", "own"}
             ``"own"`` uses each fit's own covariance, as most published tables do.
         """
-        fit = self._fit
-        method = choice(
-            "against",
-            against or ("between" if self.method == "between" else "within"),
-            ("within", "fe", "between", "ht", "am"),
-        )
-        method = "within" if method == "fe" else method
+        fit, usual = self._fit, "between" if self.method == "between" else "within"
+        method = usual if against is None else read_method(against, ("within", "between", "ht", "am"))
         if self.method in {"within", "between"}:
             fit = hausman.as_random_effects(fit)
         test = hausman.contrast(fit, self._dependence, method)
@@ -357,15 +336,9 @@ class Results(BaseResults):
             *diagnostics.weakness_note(stage, list(stage.index)),
         ]
 
-    def _components(self) -> dict[str, float]:
-        names = (
-            ["sigma2_e"] if self.method in {"pooled", "between", "fd"} else ["sigma2_e", "sigma2_u", "sigma2_v", "rho"]
-        )
-        return {name: value for name in names if (value := getattr(self.variance, name)) is not None}
-
     def _statistics(self) -> dict[str, float | TestResult]:
         found: dict[str, float | TestResult] = {
-            **self._components(),
+            **static_summary.components(self._fit),
             "R2 within": self.rsquared_within,
             "R2 overall": self.rsquared_overall,
         }
@@ -377,42 +350,17 @@ class Results(BaseResults):
         return found | {f"First-stage F, {name}": f for name, f in self.first_stage()["f"].items()}
 
     def _summarise(self) -> Table:
-        fit, moments = self._fit, self._fit.equation.moments
-        codebook, stage = self._origin.codebook, self.first_stage()
-        instruments = f"{self.n_instruments:,} for {len(fit.solution.params):,} coefficients"
-        facts = [
-            ("Formula", self.formula),
-            *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
-            *[("Observations", f"{self.nobs:,}")] * (self.nobs != moments.n_rows),
-            *[("Instruments", instruments)] * (self._overidentification is not None),
-            ("Covariance", self._inference.label),
-        ]
-        components = ", ".join(f"{name} = {number(value)}" for name, value in self._components().items())
-        closing = [("Variance", components + " (fixed)" * bool(fit.spec.fixed))]
-        if isinstance(fit.structure, Slopes):
-            identified = (
-                f"{int(fit.structure.identified.sum()):,} of {moments.n_entities:,} entities identify their own"
-            )
-            closing += [*summary.matrix_facts("delta", self.variance.delta), ("Slopes", identified)]
-        elif self.method not in LEAST_SQUARES:
-            thetas = self._theta(np.array([min(moments.groups), max(moments.groups)], dtype=float))
-            closing.append(("theta", " to ".join(dict.fromkeys(map(number, thetas)))))
-        shares = {
-            "within": self.rsquared_within,
-            "between": self.rsquared_between,
-            "overall": self.rsquared_overall,
-        }
-        closing.append(("R-squared", ", ".join(f"{name} {value:z.4f}" for name, value in shares.items())))
-        tests = [replace(self.wald_test(), name="Wald, slopes"), self._overidentification]
-        closing += summary.outcome_facts(tests) + summary.stage_facts(stage, list(stage.index))
-        headings = summary.TWO_WAY_HEADINGS if fit.spec.two_way else summary.HEADINGS
-        if self.method not in {*HAUSMAN_TAYLOR, "mundlak"}:
-            headings = summary.PLAIN_HEADINGS
-        title = (
-            summary.TITLES[self.method]
-            + ", 2SLS" * bool(fit.equation.under({"endog"}))
-            + ", random period effects" * fit.spec.two_way
+        fit, found, stage, test = self._fit, self._inference, self.first_stage(), self._overidentification
+        return Table(
+            static_summary.title(fit),
+            [*static_summary.model_facts(fit, instrumented=test is not None), ("Covariance", found.label)],
+            summary.coefficient_header(found),
+            summary.coefficient_sections(self.tidy(), static_summary.headings(fit)),
+            [
+                *static_summary.variance_facts(fit),
+                ("R-squared", ", ".join(f"{name} {value:z.4f}" for name, value in self._rsquared.items())),
+                *summary.outcome_facts([replace(self.wald_test(), name="Wald, slopes"), test]),
+                *summary.stage_facts(stage, list(stage.index)),
+            ],
+            self.notes,
         )
-        sections = summary.coefficient_sections(self.tidy(), headings)
-        header = summary.coefficient_header(self._inference)
-        return Table(f"{title}: {fit.equation.response.name}", facts, header, sections, closing, self.notes)

@@ -7,8 +7,6 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from panelhx.results.figures import number as number
-
 WIDTH = 88
 # Rules are half-transparent grey, which suits light and dark notebooks alike.
 RULE = "1px solid rgba(128,128,128,0.6)"
