@@ -1,25 +1,25 @@
 """The calls that fit models."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from panelhx.arguments import checks_keywords, choice, read_flag, shown, whole_number
 from panelhx.design.grid import lay_out_grid
 from panelhx.design.instruments import star_labels
 from panelhx.design.lagged import DynamicSpec
 from panelhx.design.sample import code_rows, read_sample
 from panelhx.design.source import in_memory
-from panelhx.errors import PanelhxError, choice
+from panelhx.errors import PanelhxError
 from panelhx.estimators.dynamic import DYNAMIC_METHODS, estimate_dynamic
 from panelhx.estimators.oneway import GENERAL_RULES
 from panelhx.estimators.static import read_method
 from panelhx.estimators.system import SYSTEM_METHODS, estimate_system
-from panelhx.inference.dependence import dependence, whole_number
+from panelhx.inference.dependence import dependence
 from panelhx.options import (
-    checks_keywords,
     default_cov,
     opening_remarks,
-    read_flag,
     read_formulas,
     read_spec,
     read_time_effects,
@@ -285,8 +285,8 @@ def fit_dynamic(
     >>> fit_dynamic(formula, datasets.load("empluk"), method="ab", steps=2).n_entities
     140
     """
-    if whole_number("steps", steps, 1) > 2:
-        raise PanelhxError(f"steps must be 1 or 2, not {steps!r}.")
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps not in (1, 2):
+        raise PanelhxError(f"steps must be 1 or 2, not {shown(steps)}.")
     spec = DynamicSpec(
         method=read_method(method, DYNAMIC_METHODS),
         steps=int(steps),

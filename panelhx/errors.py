@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -41,17 +41,9 @@ def counted(number: int, one: str, many: str | None = None) -> str:
 def suggestion(word: object, valid: Iterable[object]) -> str:
     """Name the valid word nearest to a wrong one, and list the choices."""
     names = {str(name).lower(): str(name) for name in valid}
-    near = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.6)
     guess = f"Did you mean {names[near[0]]!r}? " if near else ""
     return f"{guess}Choose from: {listing(names.values(), 20)}."
-
-
-def choice(option: str, value: object, valid: Collection[str]) -> str:
-    """Return the valid spelling of an option's value, in any letter case."""
-    word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
-    if word is None or word not in valid:
-        raise PanelhxError(f"Unknown {option} {value!r}. {suggestion(value, valid)}")
-    return word
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,44 +1,23 @@
 """The options that `fit`, `fit_system` and `fit_dynamic` share, checked in one place."""
 
-import functools
-import inspect
-import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-import numpy as np
-
+from panelhx.arguments import choice
 from panelhx.data.index import find_index
 from panelhx.design.blocks import Remarks
-from panelhx.design.codebook import Codebook
+from panelhx.design.codebook import Codebook, calendar_notes
 from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED
 from panelhx.design.rows import Request
-from panelhx.errors import FormulaError, PanelhxError, PanelhxWarning, choice, suggestion
+from panelhx.errors import FormulaError, PanelhxError, PanelhxWarning
 from panelhx.estimators.components import as_mapping
 from panelhx.estimators.oneway import GENERAL_RULES, RULES
 from panelhx.estimators.static import METHODS, read_method
 from panelhx.estimators.structure import Spec
 from panelhx.formula.evaluate import code_of
 from panelhx.formula.parser import parse
-
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Answer a misspelt option with the nearest valid one."""
-    valid = list(inspect.signature(function).parameters)
-
-    @functools.wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        for name in kwargs:
-            if name not in valid:
-                raise PanelhxError(f"{function.__name__} has no option {name!r}. {suggestion(name, valid)}")
-        return function(*args, **kwargs)
-
-    return checked
 
 
 def read_time_effects(time_effects: object, allows_random: bool, where: str) -> str | None:
@@ -48,12 +27,6 @@ def read_time_effects(time_effects: object, allows_random: bool, where: str) -> 
     if kind == "random" and not allows_random:
         raise PanelhxError(f"time_effects='random' is not available {where}. Use time_effects='fixed'.")
     return kind
-
-
-def read_flag(option: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (True, False):
-        raise PanelhxError(f"{option} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def read_formulas(formulas: object) -> tuple[tuple[str, ...], list[Any]]:
@@ -135,7 +108,7 @@ def requester(
 
 def opening_remarks(codebook: Codebook) -> Remarks:
     warned = [warning for formula in codebook.request.formulas for warning in formula.warnings]
-    return Remarks(changes=[*warned, *codebook.survey.warnings])
+    return Remarks(calendar_notes(codebook.request, codebook.calendar), [*warned, *codebook.survey.warnings])
 
 
 def warn_of(remarks: Remarks, depth: int = 4) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from panelhx.arguments import whole_number
 from panelhx.design.blocks import Remarks, sort_blocks, sort_columns
 from panelhx.design.equation import INTERCEPT, Equation
 from panelhx.design.grid import Grid
@@ -22,7 +23,7 @@ from panelhx.estimators.static import Estimate, estimate, structure_of
 from panelhx.estimators.structure import Spec, Structure
 from panelhx.estimators.system import share
 from panelhx.estimators.twoway import TwoWay
-from panelhx.inference.dependence import Dependence, entity_products, whole_number
+from panelhx.inference.dependence import Dependence, entity_products
 from panelhx.options import opening_remarks, requester
 from panelhx.results.base import Origin
 from panelhx.results.diagnostics import dropped_between, remark_on_dropped

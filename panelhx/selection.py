@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from panelhx import limits
+from panelhx.arguments import checks_keywords, choice, whole_number
 from panelhx.design.equation import find_terms
 from panelhx.design.instruments import STARRED
-from panelhx.errors import IdentificationError, PanelhxError, choice
+from panelhx.errors import IdentificationError, PanelhxError
 from panelhx.estimators.static import estimate, read_method
 from panelhx.inference.covariance import infer
-from panelhx.inference.dependence import dependence, whole_number
+from panelhx.inference.dependence import dependence
 from panelhx.inference.first_stage import first_stage
 from panelhx.inference.hausman import comparable, on_own_scales
 from panelhx.inference.outcome import TestResult
 from panelhx.inference.overidentification import overidentification
 from panelhx.inference.two_fits import between_fits
-from panelhx.options import checks_keywords, default_cov, static_options, warn_of
+from panelhx.options import default_cov, static_options, warn_of
 from panelhx.prepare import open_model, with_scores
 from panelhx.progress import progress
 from panelhx.results.base import check_level

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from panelhx import limits
+from panelhx.arguments import checks_keywords, whole_number
 from panelhx.errors import PanelhxError
-from panelhx.inference.dependence import whole_number
-from panelhx.options import checks_keywords
 
 PARAMS = {"Intercept": 1.0, "b1": 1.0, "b2": 1.0, "w": 1.0, "a1": 1.0, "a2": 1.0, "g": 1.0}
 FORMULA = "y ~ b1 + b2 | w | x1: a1 + a2 | z1: g"

@@ -230,7 +230,6 @@ def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
-        client.wait_for_workers(2, timeout=60)  # closing a cluster while a worker restarts can hang
 
 
 @pytest.fixture
@@ -244,7 +243,9 @@ def test_a_cluster_equals_memory(method, on_cluster, data):
     assert_same_under_both_covariances(fit(FORMULA, on_cluster, method), fit(FORMULA, data, method))
 
 
-def test_a_worker_lost_in_the_middle_of_a_fit(on_cluster, data, tmp_path):
+def test_a_worker_lost_in_the_middle_of_a_fit(client, on_cluster, data, tmp_path):
+    for nanny in client.cluster.workers.values():
+        nanny.close_gracefully()  # so that the lost worker is not replaced
     client_process = os.getpid()
 
     def fatal(values):
@@ -260,5 +261,6 @@ def test_a_worker_lost_in_the_middle_of_a_fit(on_cluster, data, tmp_path):
 
     found = fit(FORMULA + " + fatal(fem * blk)", on_cluster, "bms", context={"fatal": fatal})
     assert (tmp_path / "killed").exists()
+    assert len(client.nthreads()) == 1
     expected = fit(FORMULA + " + fatal(fem * blk)", data, "bms", context={"fatal": lambda values: values})
     assert_same_under_both_covariances(found, expected)

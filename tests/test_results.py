@@ -96,6 +96,6 @@ def test_copies_are_whole(duplicate, wages):
 
 def test_what_a_method_lacks_is_an_error(wages):
     with pytest.raises(PanelhxError, match="no theta"):
-        _ = fit(FORMULA, wages, "fd").theta
-    with pytest.raises(PanelhxError, match="level must lie between 0 and 1"):
+        _ = fit(FORMULA, wages, "between").theta
+    with pytest.raises(PanelhxError, match="level is the confidence"):
         fit(FORMULA, wages).conf_int(95)

@@ -81,8 +81,14 @@ def _ticks(labels: pd.Index) -> Ints | None:
     return _text_ticks(pd.Series(labels.astype(str), dtype=object).str.strip().str.lower())
 
 
+def _refuse_short_years(values: Ints) -> None:
+    if values.min() == 0 and values.max() == 99 and not ((values > 30) & (values < 60)).any():
+        raise DataError("The periods look like two-digit years on both sides of 2000 (99, 0). Write the years in full.")
+
+
 def _integer_ticks(values: Ints) -> Ints:
     """Integers count periods, unless they spell a year and its part: 20014, 200112, 20011231."""
+    _refuse_short_years(values)
     for digits, parts in ((10, 4), (100, 12)):
         year, part = np.divmod(values, digits)
         if ((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= parts)).all() and np.ptp(year):

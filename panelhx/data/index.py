@@ -36,13 +36,21 @@ class IndexNames:
         return f"{names} ({self.origin})"
 
 
+def _leaning(name: str | int | None) -> int:
+    """1 if a name sounds like a period's, -1 if like an entity's."""
+    word = str(name).lower()
+    return (word in {*TIME_NAMES, "date", "wave", "quarter", "month"}) - (word in ENTITY_NAMES)
+
+
 def find_index(names: list[str], levels: list[str | None], entity: object, time: object) -> IndexNames:
     """Take the names given; else a two-level index; else the one pair of columns with usual names."""
     if time is False:
         others = [name for name in names if name.lower() not in TIME_NAMES or name == entity]
         return replace(find_index(others, levels, entity, None), time=None)
     given = [None if name is None else str(name) for name in (entity, time)]
-    for option, name in zip(("entity", "time"), given, strict=True):
+    for option, name, value in zip(("entity", "time"), given, (entity, time), strict=True):
+        if not pd.api.types.is_scalar(value):
+            raise DataError(f"{option}= takes the name of one column or index level, not a {type(value).__name__}.")
         if name is not None and name not in names:
             raise DataError(f"{option}={name!r} is not a column or an index level. {suggestion(name, names)}")
     entity_name, time_name = given
@@ -55,7 +63,7 @@ def find_index(names: list[str], levels: list[str | None], entity: object, time:
     accidental = None in levels and usual == [1, 1]
     if len(levels) == 2 and not accidental and (entity_name or time_name) in [None, *levels]:
         first, second = (position if name is None else name for position, name in enumerate(levels))
-        swapped = str(first).lower() in TIME_NAMES and str(second).lower() not in TIME_NAMES
+        swapped = _leaning(first) > _leaning(second)
         if entity_name == second or time_name == first or (swapped and given == [None, None]):
             first, second = second, first
         return IndexNames(first, second, "from the frame's index")
@@ -87,6 +95,25 @@ class PanelIndex:
     # Rows with an entity and a period, sorted by both. None if that is every row, as it stands.
     order: Ints | None
     _earlier: dict[int, Ints] = field(default_factory=dict)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Signs that the index is not what the user meant."""
+        names, labels, found = self.names, self.entities.labels, []
+        dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) and names.origin != "given"
+        if names.time is not None and (dated or _leaning(names.entity) > max(0, _leaning(names.time))):
+            found.append(
+                f"{names.entity_name!r} is taken as the entity and {names.time_name!r} as the period. "
+                "If it is the other way round, swap them with entity= and time=."
+            )
+        if labels.inferred_type == "string" and (padded := labels[labels.str.strip() != labels]).size:
+            twins = padded[padded.str.strip().isin(labels)]
+            if twins.size:
+                found.append(
+                    f"Some ids in {names.entity_name!r} differ only by spaces, such as {twins[0]!r}, and count as "
+                    "different entities. If they are not, strip the spaces."
+                )
+        return found
 
     def need_time(self, purpose: str) -> Ints:
         if self.periods is None:

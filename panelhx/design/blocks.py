@@ -1,5 +1,6 @@
 """Sorts a formula's columns into blocks, holding what it declares against what the data show."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,6 +47,14 @@ def sort_blocks(sample: Sample, number: int, remarks: Remarks, common: Bools | N
             f"{listing(lagged)}: a lagged response or predetermined regressor biases static estimators when "
             "T is small. Use fit_dynamic."
         )
+    doubted = {term.name: names_read(term.factors) for term in formula.terms if term.label == "endog"}
+    for term in formula.terms:
+        origins = [name for name, read in doubted.items() if read and read <= names_read(term.factors)]
+        if origins and term.label not in {"endog", *INSTRUMENT_LABELS}:
+            remarks.changes.append(
+                f"{term.name} is made from the same data as {origins[0]}, but is taken as uncorrelated with the "
+                "noise. If it is not, put it under endog: too."
+            )
     return Equation(sample, variables[0], (INTERCEPT,) * formula.intercept + tuple(variables[1:]), formula.intercept)
 
 
@@ -93,11 +102,15 @@ def sort_columns(
     return variables
 
 
+def names_read(factors: Iterable[Factor]) -> set[str]:
+    return {item.name for factor in factors for item in code_of(factor).walk() if isinstance(item, Name)}
+
+
 def lags_response(factor: Factor, formula: Formula) -> bool:
     """Whether a factor takes a lag, lead or difference of what the response is made from."""
     if not calls(factor, SHIFTS):
         return False
-    own, responses = ({i.name for i in code_of(f).walk() if isinstance(i, Name)} for f in (factor, formula.response))
+    own, responses = names_read([factor]), names_read([formula.response])
     return bool(responses) and responses <= own
 
 
@@ -115,5 +128,5 @@ def _not_invariant(rows: Panel | Grid | None, variable: Variable, columns: list[
         )
     return DataError(
         f"{variable.term!r} is declared time-invariant, but varies over time{found}. Move it to the first part "
-        "or to x1:, or repair the data."
+        "or to x1: (an excluded instrument goes under iv:), or repair the data."
     )

@@ -74,7 +74,7 @@ def survey(request: Request, rows: Rows) -> Survey:
         len(rows.frame) - rows.n_dropped,
         rows.n_dropped,
         rows.missing,
-        rows.evaluator.warnings,
+        dict.fromkeys(index.doubts) | rows.evaluator.warnings,
         frozenset(f.text for f in request.factors if f.is_code and code_of(f).opaque and not _by_row(f, rows)),
     )
 
@@ -164,19 +164,22 @@ class _Module:
         return importlib.import_module, (self.name,)
 
 
+def calendar_notes(request: Request, calendar: Calendar) -> list[str]:
+    """Lags lose whole periods where the calendar has a gap."""
+    if calendar.steps is None or not any(calls(factor, SHIFTS) for factor in request.factors):
+        return []
+    after = calendar.labels[1:][np.diff(calendar.steps) > 1]
+    return [
+        f"A lag follows the calendar, and the periods are unevenly spaced: none comes just before {listing(after, 4)}. "
+        "If they are meant to be consecutive, number them 1, 2, 3."
+    ] * bool(len(after))
+
+
 def make_codebook(request: Request, seen: Survey, states: States, calendar: Calendar, rows: int) -> Codebook:
     """Code the formulas. `rows` is how many rows will be expanded at a time."""
     if not seen.n_rows:
         causes = f" {seen.notes[0]} Repair or leave out those variables." if seen.n_dropped else " Check the data."
-        if (
-            calendar.steps is not None
-            and (np.diff(calendar.steps) > 1).any()
-            and any(calls(f, SHIFTS) for f in request.factors)
-        ):
-            causes += (
-                f" A lag follows the calendar, and the periods ({listing(calendar.labels, 4)}) are unevenly spaced; "
-                "if they are meant to be consecutive, number them 1, 2, 3."
-            )
+        causes += "".join(f" {note}" for note in calendar_notes(request, calendar))
         raise DataError(f"There are no rows to fit.{causes}")
     levels = {factor: found for factor, found in seen.levels.items() if found is not None}
     equations = tuple(_equation(request, formula, levels, rows) for formula in request.formulas)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhx.arrays import Floats
-from panelhx.design.blocks import Remarks, lags_response
+from panelhx.design.blocks import Remarks, lags_response, names_read
 from panelhx.design.codebook import PERIOD, Codebook
 from panelhx.design.equation import LAGGED, Variable
 from panelhx.design.grid import Grid
@@ -87,9 +87,11 @@ def assign_roles(
     if inherited:
         remarks.notes.append(f"Not taken as strictly exogenous, being made from what is not: {listing(inherited)}.")
 
-    doubted = {v.name: _reads(factors[v.name]) for v in (response, *varying) if v == response or v.column in sources}
+    doubted = {
+        v.name: names_read(factors[v.name]) for v in (response, *varying) if v == response or v.column in sources
+    }
     for variable in varying:
-        name, reads = variable.name, _reads(factors[variable.name])
+        name, reads = variable.name, names_read(factors[variable.name])
         origin = next((other for other, names in doubted.items() if names and names <= reads), None)
         if origin is not None and variable.label == "iv":
             labels[name] = "iv2"
@@ -133,13 +135,9 @@ def _distance(call: Special) -> int:
     return {"lag": periods, "lead": -periods, "diff": min(0, periods)}[call.function]
 
 
-def _reads(factors: tuple[Factor, ...]) -> set[str]:
-    return {item.name for factor in factors for item in code_of(factor).walk() if isinstance(item, Name)}
-
-
 def _age(factors: tuple[Factor, ...], response: Factor) -> int:
     """How many periods old the latest value is that the factors read from the response's columns."""
-    names = _reads((response,))
+    names = names_read((response,))
 
     def ages(code: Code) -> list[int]:
         found = [0 for item in code.inputs.values() if isinstance(item, Name) and item.name in names]

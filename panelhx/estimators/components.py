@@ -62,7 +62,7 @@ class SystemVariance:
 
     @property
     def sigma_u(self) -> pd.DataFrame:
-        """The same for the entity effects."""
+        """The covariance of the entity effects, with a row and a column for each equation."""
         return _labelled(self._effects, self._names)
 
     def __repr__(self) -> str:

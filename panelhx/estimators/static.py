@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from panelhx.arguments import choice
 from panelhx.arrays import Bools, Floats
 from panelhx.data.index import no_time
 from panelhx.design.equation import MEAN, Equation, Variable, unshift
@@ -13,7 +14,7 @@ from panelhx.design.instruments import HAUSMAN_TAYLOR, instruments
 from panelhx.design.spaces import ONCE_EACH, Between, Differences, Levels, Scale, Space, StataInstruments
 from panelhx.engine.rank import independent
 from panelhx.engine.solve import Solution, solve
-from panelhx.errors import DataError, FormulaError, choice
+from panelhx.errors import DataError, FormulaError
 from panelhx.estimators.components import Variance
 from panelhx.estimators.conditions import Conditions, Scores, Stratum, regress, stack, stratum
 from panelhx.estimators.identification import identify, require, shortfall
@@ -104,6 +105,13 @@ def estimate(written: Equation, spec: Spec, structure: Structure | None = None) 
     """Fit one equation. `structure` spares a pass over the rows when the sample is the same."""
     structure = structure or structure_of(written, spec)
     method, moments = spec.method, written.moments
+    if moments.n_rows == moments.n_entities and method not in {"pooled", "between"} and not spec.fixed:
+        codebook = written.sample.codebook
+        raise DataError(
+            f"Each entity has only one usable row, which leaves no residual degrees of freedom for method={method!r}. "
+            + " ".join([f"The index is {codebook.request.index}.", *codebook.survey.notes])
+            + " Check the index, fill in any variable that is recorded only once, or use method='pooled'."
+        )
     spaces = own_space(written, structure, method)
     equation = prune(written, method, spaces or {"levels": Levels(moments)})
     nobs, absorbed = moments.n_rows, structure.absorbed[0] if method == "within" else 0

@@ -28,6 +28,8 @@ def unknown_column(name: str, columns: Collection[str]) -> FormulaError:
         hint = SPELLINGS[name]
     elif rest in columns and prefix.lower() in STATA_PREFIXES:
         hint = f"Write {STATA_PREFIXES[prefix.lower()].format(quote(rest))}."
+    elif rest in columns and prefix[:1] in "lLfF" and prefix[1:].isdecimal():
+        hint = f"Write {STATA_PREFIXES[prefix[0].lower()].format(f'{quote(rest)}, {prefix[1:]}')}."
     elif longer := [column for column in columns if column.startswith((f"{name}.", f"{name} "))]:
         hint = f"Write {quote(longer[0])}, in backticks."
     else:

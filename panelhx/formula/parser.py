@@ -16,6 +16,14 @@ from panelhx.formula.scan import QUOTED, Piece, hide_backticks, python_keeps, sp
 
 LABELS = ("x1", "x2", "x3", "x4", "z1", "z2", "w1", "w2", "endog", "iv", "iv2", "slopes", "pre")
 INSTRUMENT_LABELS = ("iv", "iv2")
+# What R and Stata accept, and how to write it here.
+FOREIGN = {
+    r"lag\(.*,\s*\d+\s*:": "Write each lag as a term, lag(x, 1) + lag(x, 2). fit_dynamic finds the instruments itself.",
+    r"\bas\.factor\b": "Write C(x).",
+    r"%in%": "Write I(x.isin([a, b])).",
+    r"!(?!=)": "For not, write ~x or x == 0.",
+    r"#": "For an interaction, write a:b or a*b.",
+}
 FIRST, SECOND = "first", "second"
 LABEL = re.compile(r"\s*([^\W\d]\w*)(\s*):(\s?)")
 HIDDEN = re.compile(r"_quoted\d+_")
@@ -133,7 +141,8 @@ def _label(formula: str, part: Piece, number: int, label_columns: frozenset[str]
             raise syntax_error(formula, part.start + match.start(1), problem)
         return label, replace(part, text=part.text[match.end() :], start=part.start + match.end())
     if match and ((spaced and not match[2]) or number > 1):
-        problem = f"Unknown label {word!r}. {suggestion(word, LABELS)}"
+        advice = "Exogenous regressors go under x1: or z1:." if label.startswith("exo") else suggestion(word, LABELS)
+        problem = f"Unknown label {word!r}. {advice}"
         raise syntax_error(formula, part.start + match.start(1), problem)
     if number > 1 and part.text.strip() != "1":
         problem = f"Parts after the second need a label, as in '| x1: a + b'. The labels are {', '.join(LABELS)}."
@@ -153,6 +162,11 @@ def _merge(old: Term, new: Term) -> Term:
         return Term(old.factors, "slopes", invariant)
     places = [f"in the {t.label} part" if t.label in {FIRST, SECOND} else f"under {t.label}:" for t in (old, new)]
     hint = " iv: lists only excluded instruments." if labels & set(INSTRUMENT_LABELS) else ""
+    if labels == {FIRST, SECOND}:
+        hint = (
+            " Unlike plm's, the second part holds time-invariant regressors: put exogenous terms under x1: or z1:, "
+            "and instruments under iv:."
+        )
     raise FormulaError(
         f"{old.name!r} is both {places[0]} and {places[1]}, which contradict each other. Keep it in one.{hint}"
     )
@@ -187,7 +201,9 @@ def _unreadable(formula: str, part: Piece, error: Exception, names: dict[str, st
     # formulaic marks the token at fault in a copy of the text.
     if marked := re.search(r"\n\n(.*?)\x1b\[[\d;]*m", str(error), flags=re.DOTALL):
         offset = len(written(re.sub(HIDDEN, lambda name: f"`{names.get(name[0])}`", marked[1])).rstrip("⧛"))
-    problem = f"Cannot read this: {reason}. Join terms with +, put arithmetic in I(...), and an odd name in backticks."
+    usual = "Join terms with +, put arithmetic in I(...), and an odd name in backticks."
+    advice = next((ours for pattern, ours in FOREIGN.items() if re.search(pattern, part.text)), usual)
+    problem = f"Cannot read this: {reason}. {advice}"
     return syntax_error(formula, min(part.start + offset, len(formula)), problem)
 
 

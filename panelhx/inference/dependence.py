@@ -1,12 +1,12 @@
 """How errors may be correlated, and the middle of the sandwich that follows from it."""
 
-import numbers
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import choice, whole_number
 from panelhx.arrays import Bools, Floats, Ints
 from panelhx.data.columns import categories, label_order
 from panelhx.data.frame import Frame
@@ -14,7 +14,7 @@ from panelhx.data.index import no_time
 from panelhx.design.grid import Grid
 from panelhx.design.panel import Block, Panel
 from panelhx.design.rows import label_of, per_row
-from panelhx.errors import DataError, PanelhxError, choice
+from panelhx.errors import DataError, PanelhxError
 from panelhx.estimators.effects import sum_by
 
 COV_TYPES = ("unadjusted", "gls", "robust", "clustered", "driscoll-kraay", "bootstrap")
@@ -78,6 +78,8 @@ class Dependence:
 
     def resolved(self, entity: str, rows: Panel | Grid | None, frame: Frame | None) -> "Dependence":
         """Read the clusters from the data."""
+        if self.clusters:
+            return self
         clusters = []
         for source in self.sources or (entity,):
             if isinstance(source, str) and source == entity:
@@ -124,12 +126,6 @@ def dependence(
         draws=DEFAULT_DRAWS if draws is None else whole_number("draws", draws, 2),
         seed=0 if seed is None else whole_number("seed", seed, 0),
     )
-
-
-def whole_number(option: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise PanelhxError(f"{option} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _read_clusters(rows: Panel | Grid, frame: Frame | pd.Index, source: Any) -> Clusters:

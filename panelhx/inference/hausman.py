@@ -43,7 +43,7 @@ def contrast(fit: Estimate, given: Dependence, method: str, equation: Equation |
     if fit.spec.method not in EFFICIENT:
         raise PanelhxError(
             f"Hausman's test compares with an efficient fit (re, ht, am or bms), and {fit.spec.method} is not one. "
-            "Fit the model by one of those, and give the consistent fit first."
+            "Give the consistent fit first, as in hausman(within, re)."
         )
     own, equation = fit.spec.method, equation or fit.equation
     if own == "re" and STARRED.get(method) and not fit.equation.under({"endog"}):

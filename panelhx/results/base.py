@@ -1,13 +1,14 @@
 """What every result has: coefficients, their covariance, Wald tests and a summary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import checks_keywords
 from panelhx.arrays import Floats
 from panelhx.data.frame import Frame
 from panelhx.design.blocks import Remarks
@@ -36,8 +37,8 @@ class Origin:
 
 
 def check_level(level: float) -> float:
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise PanelhxError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    if not isinstance(level, float) or not 0.5 <= level < 1:
+        raise PanelhxError(f"level is the confidence, from 0.5 to under 1, as in 0.95; not {level!r}.")
     return level
 
 
@@ -118,13 +119,13 @@ class BaseResults:
 
     @property
     def cov(self) -> pd.DataFrame:
-        """Their covariance."""
+        """The coefficients' covariance."""
         root = self._inference.root
         return pd.DataFrame(root @ root.T, index=self._names, columns=self._names)
 
     @property
     def std_errors(self) -> pd.Series:
-        """Their standard errors."""
+        """The coefficients' standard errors."""
         return self._series(np.linalg.norm(self._inference.root, axis=1), "std_error")
 
     @property
@@ -140,6 +141,7 @@ class BaseResults:
         tails, df = -np.abs(self.tstats.to_numpy()), self._inference.df
         return self._series(2 * (ndtr(tails) if df is None else stdtr(df, tails)), "pvalue")
 
+    @checks_keywords
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``."""
         from scipy.special import ndtri, stdtrit
@@ -148,6 +150,7 @@ class BaseResults:
         margin = self.std_errors * (ndtri(share) if df is None else stdtrit(df, share))
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
+    @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each coefficient: its block, estimate, standard error, statistic, p-value and interval."""
         blocks = [variable.label for variable in self._inference.variables]
@@ -172,6 +175,7 @@ class BaseResults:
         """The full report, called or not. It has ``to_text``, ``to_html``, ``to_latex`` and ``to_markdown``."""
         return self._summarise()
 
+    @checks_keywords
     def with_cov(
         self,
         cov_type: str | None = None,
@@ -181,7 +185,10 @@ class BaseResults:
         draws: int | None = None,
         seed: int | None = None,
     ) -> Self:
-        """The same estimate with another covariance, without refitting. The options are those of `fit`.
+        """The same estimate with another covariance, without refitting.
+
+        The options and their defaults are those of `fit`, so ``with_cov("clustered")`` is by entity whatever this
+        fit clustered on. With neither `cov_type` nor `cluster`, options that are not given stay as they are.
 
         Examples
         --------
@@ -190,11 +197,17 @@ class BaseResults:
         >>> res.with_cov("clustered").std_errors.round(4).tolist()
         [0.0152, 0.0526]
         """
-        return type(self)(self._fit, self._origin, dependence(cov_type, cluster, bandwidth, draws, seed, self.cov_type))
+        given = dependence(cov_type, cluster, bandwidth, draws, seed, self.cov_type)
+        if cov_type is None and cluster is None:
+            named = {"bandwidth": bandwidth, "draws": draws, "seed": seed}
+            changed = {name: getattr(given, name) for name, value in named.items() if value is not None}
+            given = replace(self._dependence, **changed)
+        return type(self)(self._fit, self._origin, given)
 
     def _spellings(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self._names)}
 
+    @checks_keywords
     def wald_test(self, constraints: Any = None, value: Any = None) -> TestResult:
         """Test linear constraints on the coefficients, under the fit's covariance.
 

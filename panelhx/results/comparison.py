@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from panelhx.inference.dependence import whole_number
+from panelhx.arguments import checks_keywords, whole_number
 from panelhx.inference.outcome import TestResult
 from panelhx.results.figures import alike, number, p_value, statistic
 from panelhx.results.models import Model, read_models, terms_of
@@ -32,6 +32,7 @@ class Comparison(Table):
         return self._numbers.copy()
 
 
+@checks_keywords
 def compare(results: Any, *, digits: int = 4, stars: bool = False) -> Comparison:
     """Put models side by side: coefficients over standard errors, with variance components and tests below.
 

@@ -66,6 +66,12 @@ def model_notes(fit: Estimate) -> list[str]:
                 notes.append(f"The estimate of {name} was negative, and was set to zero.")
     if spec.stata and spec.method in HAUSMAN_TAYLOR and len(moments.groups) > 1:
         notes.append("convention='stata': on an unbalanced panel its estimate of sigma2_u is inconsistent.")
+    if spec.method == "mundlak" and (doubted := [variable.name for variable in fit.equation.under({"z2"})]):
+        notes.append(f"mundlak takes {listing(doubted)} as uncorrelated with what the means leave of the effect.")
+    if spec.rule and spec.method in LEAST_SQUARES:
+        notes.append(f"{spec.method} has no use for variance={spec.rule!r}.")
+    if spec.stata and spec.method not in HAUSMAN_TAYLOR and spec.rule != "hausman-taylor":
+        notes.append(f"{spec.method} has no use for convention='stata'.")
     if spec.two_way and moments.n_periods < FEW_PERIODS:
         notes.append(
             f"Few periods ({moments.n_periods}): sigma2_v, and what is estimated between periods, are unreliable. "

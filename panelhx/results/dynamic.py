@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import checks_keywords, whole_number
 from panelhx.arrays import Floats
 from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import LAGGED, Variable, names_by_block
@@ -17,7 +18,6 @@ from panelhx.estimators.dynamic import DynamicEstimate, residuals
 from panelhx.formula.parser import INSTRUMENT_LABELS
 from panelhx.inference import dynamic_tests
 from panelhx.inference.covariance import Inference, infer_dynamic
-from panelhx.inference.dependence import whole_number
 from panelhx.inference.first_stage import WEAK
 from panelhx.inference.outcome import TestResult
 from panelhx.results import diagnostics, summary
@@ -127,6 +127,7 @@ class DynamicResults(BaseResults):
         values, index = self._own_rows([self._fit.roles.response, *self._fit.regressors])
         return pd.Series(values @ np.append(1, -self._inference.params), index, name="residual")
 
+    @checks_keywords
     def predict(
         self,
         data: Any = None,
@@ -230,7 +231,7 @@ class DynamicResults(BaseResults):
 
     def _statistics(self) -> dict[str, float | TestResult]:
         counts = {"Observations": self.nobs, "Entities": self.n_entities, "Instruments": self.n_instruments}
-        return {**counts, **self._tests}
+        return {"sigma2_e": self.variance.sigma2_e, "sigma2_u": self.variance.sigma2_u, **counts, **self._tests}
 
     def _summarise(self) -> Table:
         fit, lengths = self._fit, self._lengths

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import checks_keywords, choice
 from panelhx.arrays import Floats
 from panelhx.design.equation import INTERCEPT, names_by_block
 from panelhx.design.instruments import HAUSMAN_TAYLOR
-from panelhx.errors import PanelhxError, choice, suggestion
+from panelhx.errors import PanelhxError, suggestion
 from panelhx.estimators.components import Variance
 from panelhx.estimators.effects import Effects, effects_of
 from panelhx.estimators.slopes import Slopes
@@ -110,12 +111,12 @@ class Results(BaseResults):
 
     @property
     def rsquared_between(self) -> float:
-        """The same for the entity means."""
+        """The share of the variation between entity means that the regressors explain. It can be negative."""
         return self._rsquared["between"]
 
     @property
     def rsquared_overall(self) -> float:
-        """The same for all the variation."""
+        """The share of all the variation that the regressors explain. It can be negative."""
         return self._rsquared["overall"]
 
     @property
@@ -160,7 +161,7 @@ class Results(BaseResults):
 
     @property
     def entity_effects(self) -> pd.Series:
-        """The same effect, once for each entity. With ``slopes:``, its own intercept less the mean one."""
+        """`estimated_effects`, once for each entity. With ``slopes:``, its own intercept less the mean one."""
         return self._entity_table(with_means=False).iloc[:, 0].rename("effect")
 
     @property
@@ -180,6 +181,7 @@ class Results(BaseResults):
             values = np.where(effects.identified | (self.method != "within"), values, np.nan)
         return pd.DataFrame(*by_entity(self._fit.equation.sample.rows("Effects"), values.T), columns=names)
 
+    @checks_keywords
     def predict(
         self,
         data: Any = None,
@@ -254,6 +256,7 @@ class Results(BaseResults):
         named = [terms] if isinstance(terms, str) else None if terms is None else list(terms)
         return overidentification.difference_test(self._fit, self._dependence, named)
 
+    @checks_keywords
     def hausman(self, against: str | None = None, *, scale: str = "common") -> TestResult:
         """Hausman's test of this fit against one with fewer assumptions. A within or between fit is set against re.
 
@@ -266,6 +269,8 @@ class Results(BaseResults):
         scale : {"common", "own"}
             ``"own"`` uses each fit's own covariance, as most published tables do.
         """
+        if isinstance(against, BaseResults):
+            raise PanelhxError("This method takes a method's name. For two fits, call hausman(consistent, efficient).")
         fit, usual = self._fit, "between" if self.method == "between" else "within"
         method = usual if against is None else read_method(against, ("within", "between", "ht", "am"))
         if self.method in {"within", "between"}:
@@ -298,6 +303,7 @@ class Results(BaseResults):
         """
         return first_stage(self._fit)
 
+    @checks_keywords
     def anderson_rubin(self, term: str, level: float = 0.95) -> ConfidenceSet:
         """A confidence set for a Z2 or ``endog:`` coefficient that holds however weak the instruments are."""
         labels = {"endog", "z2", "w2"} if self.method in HAUSMAN_TAYLOR else {"endog"}

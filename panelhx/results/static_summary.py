@@ -19,7 +19,9 @@ def title(fit: Estimate) -> str:
 
 
 def headings(fit: Estimate) -> dict[str, str]:
-    if fit.spec.method not in {*HAUSMAN_TAYLOR, "mundlak"}:
+    if fit.spec.method == "mundlak":
+        return summary.HEADINGS | {label: summary.PLAIN_HEADINGS[label] for label in ("z1", "z2")}
+    if fit.spec.method not in HAUSMAN_TAYLOR:
         return summary.PLAIN_HEADINGS
     return summary.TWO_WAY_HEADINGS if fit.spec.two_way else summary.HEADINGS
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import checks_keywords
 from panelhx.arrays import Floats
 from panelhx.design.equation import find_terms
 from panelhx.design.instruments import HAUSMAN_TAYLOR
@@ -94,6 +95,12 @@ class SystemResults(BaseResults):
         return pd.concat({name: get(equation) for name, equation in self._equations.items()}, axis=axis)
 
     @property
+    def formulas(self) -> dict[str, str]:
+        """Each equation's formula, as written."""
+        formulas = self._origin.codebook.request.formulas
+        return {name: formula.text for name, formula in zip(self._fit.names, formulas, strict=True)}
+
+    @property
     def nobs(self) -> int:
         """The rows, which are the same in every equation."""
         return self._fit.parts[0].nobs
@@ -143,6 +150,12 @@ class SystemResults(BaseResults):
         """As `Results.estimated_effects`, each from its own equation's residuals."""
         return self._each(lambda equation: equation.estimated_effects)
 
+    @property
+    def entity_effects(self) -> pd.DataFrame:
+        """`estimated_effects`, once for each entity."""
+        return self._each(lambda equation: equation.entity_effects)
+
+    @checks_keywords
     def predict(
         self,
         data: Any = None,
@@ -176,7 +189,7 @@ class SystemResults(BaseResults):
         return system_sargan(self._fit)
 
     def hansen(self) -> TestResult:
-        """Its cluster-robust form."""
+        """The cluster-robust overidentification test of all the equations together."""
         return system_hansen(self._fit, self._dependence)
 
     def hausman(self) -> TestResult:

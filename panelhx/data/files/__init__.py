@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import checks_keywords
 from panelhx.data.files.columns import Clues
 from panelhx.data.files.encoding import as_utf8
 from panelhx.data.files.excel import load_sheets, read_sheets
@@ -27,6 +28,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
 }
 
 
+@checks_keywords
 def read_panel(
     path: str | os.PathLike[str],
     *,
