@@ -260,7 +260,7 @@ def test_blocks_of_entities_add_up(method, monkeypatch):
     ("options", "error", "message"),
     [
         ({"method": "ht", "variance": "nerlove"}, PanelhxError, "for re and mundlak"),
-        ({"method": "re", "variance": "swar"}, PanelhxError, "swamy-arora"),
+        ({"method": "re", "variance": "swamy"}, PanelhxError, "swamy-arora"),
         ({"variance": {"sigma2_e": 1}}, PanelhxError, "sigma2_u must be a number"),
         ({"variance": {"sigma2_e": 0, "sigma2_u": 1}}, PanelhxError, "sigma2_e must be a number, positive"),
         ({"convention": "sas"}, PanelhxError, "stata"),

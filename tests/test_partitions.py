@@ -24,6 +24,7 @@ from panelhx import (
     fit_system,
     hausman,
     pretest,
+    read_panel,
     sensitivity,
     simulate,
 )
@@ -137,6 +138,30 @@ def test_layouts(layout, data, tmp_path):
     assert_same(fit(FORMULA, path, "bms", batch_rows=900), fit(FORMULA, whole, "bms"))
 
 
+@pytest.mark.parametrize("oddity", ["empty file", "null ids", "float ids", "blank text", "booleans", "category ids"])
+@pytest.mark.parametrize("read", [str, dd.read_parquet, read_panel], ids=["batches", "dask", "whole"])
+def test_files_whose_types_differ(oddity, read, data, tmp_path):
+    data = data.assign(id=data["id"].str[1:].astype(int))
+    files = dict(list(data.groupby("year")))
+    if oddity == "empty file":
+        files[0] = pd.DataFrame(columns=data.columns)
+    elif oddity == "null ids":
+        files[0] = data.head(5).assign(id=None)
+    elif oddity == "blank text":
+        files[1983] = files[1982].assign(year=1983, job=np.nan)
+    elif oddity == "booleans":
+        files[1979] = files[1979].astype({"south": bool})
+    elif oddity == "category ids":
+        files = {year: rows.astype({"id": str}) for year, rows in files.items()}
+    else:
+        files[1979] = files[1979].astype({"id": float})
+    for year, rows in files.items():
+        rows.astype({"id": "category"} if oddity == "category ids" else {}).to_parquet(
+            tmp_path / f"{year}.parquet", index=False
+        )
+    assert_same(fit(FORMULA, read(str(tmp_path)), batch_rows=1500), fit(FORMULA, data))
+
+
 def test_a_declared_order_of_categories_is_kept(data, tmp_path):
     ordered = data.assign(job=pd.Categorical(data["job"], ["shop", "unused", "mill", "agency"]))
     ordered.to_parquet(tmp_path / "panel.parquet")
@@ -192,6 +217,8 @@ def test_what_needs_the_rows_is_refused(call, folder):
     ("formula", "error", "message"),
     [
         ("lwage ~ I(exp - exp.mean())", FormulaError, "depends on all the rows"),
+        ("lwage ~ I(exp > exp.mean() + 3 * exp.std())", FormulaError, "depends on all the rows"),
+        ("lwage ~ capped(exp)", FormulaError, "depends on all the rows"),
         ("lwage ~ wsk", FormulaError, "Did you mean 'wks'"),
         ("lwage ~ exp | wks", DataError, "'wks' is declared time-invariant"),
         ("lwage ~ log(union)", DataError, "infinite"),
@@ -199,7 +226,7 @@ def test_what_needs_the_rows_is_refused(call, folder):
 )
 def test_errors_name_their_cause(formula, error, message, folder):
     with pytest.raises(error, match=message):
-        fit(formula, folder, batch_rows=1500)
+        fit(formula, folder, batch_rows=1500, context={"capped": lambda x: np.minimum(x, x.quantile(0.99))})
 
 
 def test_a_pair_repeated_across_files_is_found_and_nothing_is_left_behind(data, tmp_path, monkeypatch):

@@ -146,7 +146,7 @@ def test_refusals_leave_no_figure(fits, choices, wages):
     calls = {
         "Did you mean 'ed'": lambda: plot.coefficients(fits, "edd"),
         "terms is empty": lambda: plot.coefficients(fits, []),
-        "level must lie": lambda: plot.coefficients(fits, level=95),
+        "level is the confidence": lambda: plot.coefficients(fits, level=95),
         "one matplotlib Axes": lambda: plot.coefficients(fits, ax=[1]),
         "table from panelhx.sensitivity": lambda: plot.sensitivity(fits["ht"]),
         "no rows": lambda: plot.sensitivity(choices.head(0)),

@@ -121,7 +121,7 @@ def test_the_set_is_only_for_instrumented_coefficients():
     for method, term in [("ht", "fem"), ("ht", "edu"), ("re", "ed")]:
         with pytest.raises(PanelhxError, match="not an instrumented"):
             fitted(method).anderson_rubin(term)
-    with pytest.raises(PanelhxError, match="level must"):
+    with pytest.raises(PanelhxError, match="level is the confidence"):
         fitted("ht").anderson_rubin("ed", 95)
     with pytest.raises(PanelhxError, match="too many for 37 clusters"):
         fitted("bms").with_cov(cluster="area").anderson_rubin("ed")

@@ -170,7 +170,8 @@ def _text_ticks(words: pd.Series) -> Ints | None:
         return np.array([MONTHS.split().index(word[:3]) for word in words])
     found = words.str.extract(r"^(\D*)(\d{1,18})(\D*)$")  # "wave 9", "wave 10"
     if found.notna().all(axis=None) and found[0].nunique() == found[2].nunique() == 1:
-        return np.asarray(found[1].astype(np.int64))
+        _refuse_short_years(counts := np.asarray(found[1].astype(np.int64)))
+        return counts
     return None
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from panelhx.data.frame import library_of
@@ -13,6 +14,7 @@ from panelhx.errors import optional
 T = TypeVar("T")
 
 FAN_IN = 8
+HOME = "_panelhx_home"
 
 
 def dask_store(data: Any) -> "DaskStore | None":
@@ -31,12 +33,32 @@ class DaskStore:
     @contextmanager
     def by_entity(self, entity: str, columns: list[str]) -> Iterator["Shuffled"]:
         labels = dict(zip(self.names, self.frame.columns, strict=True))
-        shuffled = self.frame[[labels[name] for name in columns]].shuffle(labels[entity], ignore_index=True)
+        used = self.frame[[labels[name] for name in columns]]
+        routed = used.map_partitions(
+            _route, labels[entity], meta=_route(used._meta, labels[entity]), enforce_metadata=False
+        )
+        shuffled = routed.shuffle(HOME, ignore_index=True)
         # Workers keep their partitions between passes, and can spill them. A local scheduler would hold
         # them all in this process, so there each pass shuffles again, through disk.
         scheduler = self.dask.base.get_scheduler(collections=[shuffled])
         on_cluster = library_of(getattr(scheduler, "__self__", None)) == "distributed"
         yield Shuffled(self.dask, (shuffled.persist() if on_cluster else shuffled).to_delayed())
+
+
+def _route(partition: pd.DataFrame, entity: Any) -> pd.DataFrame:
+    """Add a key that depends only on the id's value. Dask's own hash splits an entity whose dtype varies by file."""
+    ids = partition[entity]
+    if isinstance(ids.dtype, pd.CategoricalDtype):  # or every piece of the shuffle would carry every id
+        ids = ids.astype(object)
+    codes, distinct = pd.factorize(ids)
+    values = np.asarray(distinct)
+    numbers = np.asarray(pd.to_numeric(values, errors="coerce"), dtype=float) + 0.0  # -0.0 hashes unlike 0.0
+    # Text, and ids too large to be exact as floats, hash as text.
+    keys, others = pd.util.hash_array(numbers), ~(np.abs(numbers) < 2**53)
+    keys[others] = pd.util.hash_array(values[others].astype(str).astype(object))
+    routed = partition.assign(**{HOME: np.append((keys >> np.uint64(12)).astype(np.int64), 0)[codes]})
+    routed[entity] = ids
+    return routed
 
 
 class Shuffled:

@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelhx.data.files.typed import check_parts, parquet_parts
+from panelhx.data.files.typed import check_parts, common_schema, parquet_parts
 from panelhx.data.frame import from_arrow
 from panelhx.data.partitions import running_total
 from panelhx.errors import DataError, optional
@@ -38,12 +39,14 @@ class ParquetStore:
         pa = optional("pyarrow", "files", "Reading Parquet")
         pq = optional("pyarrow.parquet", "files", "Reading Parquet")
         self.path, self.batch_rows, self.n_rows = path, batch_rows, 0
+        self.blank: list[set[str]] = []
         part = path
         try:
             self.parts, schemas = parquet_parts(path), []
             for part, keys in self.parts.items():
                 with pq.ParquetFile(part) as file:
                     schema, self.n_rows = file.schema_arrow, self.n_rows + file.metadata.num_rows
+                    self.blank.append(_blank_columns(file.metadata, schema.names))
                 for name in sorted(set(keys) - set(schema.names)):
                     schema = schema.append(pa.field(name, pa.scalar(keys[name]).type))
                 schemas.append(schema)
@@ -62,14 +65,14 @@ class ParquetStore:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        used = [pa.schema([schema.field(name) for name in columns]) for schema in self.schemas]
-        schema = pa.unify_schemas(used, promote_options="permissive")
-        for part, keys in self.parts.items():
+        schema = common_schema(self.schemas, self.blank, columns).remove_metadata()
+        for (part, keys), blank in zip(self.parts.items(), self.blank, strict=True):
             with pq.ParquetFile(part, buffer_size=2**20, pre_buffer=False) as file:
-                stored = [name for name in columns if name in file.schema_arrow.names]
+                stored = [name for name in columns if name in file.schema_arrow.names and name not in blank]
                 for batch in file.iter_batches(self.batch_rows, columns=stored):
                     arrays = [
                         batch[field.name].cast(field.type) if field.name in stored
+                        else pa.nulls(len(batch), field.type) if field.name in blank
                         else pa.repeat(pa.scalar(keys[field.name], field.type), len(batch))
                         for field in schema
                     ]  # fmt: skip
@@ -93,6 +96,15 @@ class ParquetStore:
                     f"{tempfile.gettempdir()} has room for the columns used, or point TMPDIR at a larger disk."
                 ) from error
             yield Buckets([path for path in paths if path.exists()])
+
+
+def _blank_columns(metadata: Any, names: list[str]) -> set[str]:
+    """The columns that a file's own statistics show to hold no value."""
+    nulls: Counter[str] = Counter()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            nulls[column.path_in_schema] += (column.statistics.null_count or 0) if column.statistics else 0
+    return {name for name in names if nulls[name] == metadata.num_rows}
 
 
 def _deal(table: Any, entity: str, paths: list[Path]) -> None:

@@ -1,6 +1,5 @@
 """Sorts a formula's columns into blocks, holding what it declares against what the data show."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,8 +11,8 @@ from panelhx.design.grid import Grid
 from panelhx.design.panel import Panel
 from panelhx.design.sample import Sample
 from panelhx.errors import DataError, counted, listing
-from panelhx.formula.code import SHIFTS, Name
-from panelhx.formula.evaluate import calls, code_of
+from panelhx.formula.code import SHIFTS
+from panelhx.formula.evaluate import calls, names_read
 from panelhx.formula.parser import FIRST, INSTRUMENT_LABELS, SECOND, Factor, Formula
 
 # Without random period effects, only correlation with the entity effect counts.
@@ -100,10 +99,6 @@ def sort_columns(
         if term.key not in coded:
             remarks.changes.append(f"Dropped {term.name}: it has one category, or adds nothing to the other terms.")
     return variables
-
-
-def names_read(factors: Iterable[Factor]) -> set[str]:
-    return {item.name for factor in factors for item in code_of(factor).walk() if isinstance(item, Name)}
 
 
 def lags_response(factor: Factor, formula: Formula) -> bool:

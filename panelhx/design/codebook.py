@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhx.arrays import Array
+from panelhx.arrays import Array, Ints
 from panelhx.data.calendar import Calendar
 from panelhx.data.columns import Categories
 from panelhx.data.frame import Frame
@@ -18,7 +18,7 @@ from panelhx.design.rows import Request, Rows, check_finite, label_of
 from panelhx.errors import DataError, PanelhxError, counted, listing
 from panelhx.formula.code import SHIFTS, Special
 from panelhx.formula.coding import Column, Levels, code_terms, levels_of, materialize
-from panelhx.formula.evaluate import Evaluator, States, calls, code_of
+from panelhx.formula.evaluate import Evaluator, States, calls, code_of, names_read
 from panelhx.formula.parser import INSTRUMENT_LABELS, Factor, Formula, Term, quote
 
 PERIOD = "period"
@@ -84,12 +84,16 @@ def _by_row(factor: Factor, rows: Rows) -> bool:
     codes = [code_of(factor)]
     if calls(factor, SHIFTS):  # a lag is meant to look at other rows; what it lags is not
         codes = [item.argument for item in codes[0].walk() if isinstance(item, Special) and item.argument.opaque]
-    part = np.arange(1, len(rows.frame), 3)[:50] if rows.keep is None else np.flatnonzero(rows.keep)[1::3][:50]
+    usable = np.arange(len(rows.frame)) if rows.keep is None else np.flatnonzero(rows.keep)
     for code in codes:
         inner = Factor(code.text, is_code=True)
-        if calls(inner, SHIFTS) or not len(part):
+        read = names_read([inner])
+        if code.summarises and read.isdisjoint(rows.evaluator.context):  # the summary may be of a constant
+            return False
+        if calls(inner, SHIFTS) or not len(usable):
             continue
-        used = [n for n in rows.frame.names if any(getattr(item, "name", None) == n for item in code.walk())]
+        used = [name for name in rows.frame.names if name in read]
+        part = _probe(rows, usable, used)
         frame = Frame(pd.DataFrame({n: rows.frame.column(n).iloc[part].reset_index(drop=True) for n in used}))
         evaluator = Evaluator(frame, lambda: rows.index, rows.evaluator.context)
         evaluator.settle(np.ones(len(frame), dtype=bool), rows.evaluator.states)
@@ -103,6 +107,15 @@ def _by_row(factor: Factor, rows: Rows) -> bool:
         elif not np.allclose(apart, together[part], rtol=1e-12, atol=0, equal_nan=True):
             return False
     return True
+
+
+def _probe(rows: Rows, usable: Ints, names: list[str]) -> Ints:
+    """A few rows, with each column's extremes, since trimming and winsorising change only those."""
+    chosen = [usable[1::3][:50]]
+    for name in names:
+        if len(values := rows.evaluator.numbers(name, usable)) == len(usable):
+            chosen.append(usable[[values.argmin(), values.argmax()]])
+    return np.unique(np.concatenate(chosen))
 
 
 def _plain(value: Any) -> Array:

@@ -11,7 +11,7 @@ from panelhx.arrays import Array, Bools, Floats, Ints
 from panelhx.data.calendar import Calendar
 from panelhx.design.codebook import Codebook
 from panelhx.design.moments import rounding_error
-from panelhx.design.panel import precision_of
+from panelhx.design.precision import precision_of, sample_of, sampled
 from panelhx.design.rows import Rows, check_finite, entity_weights
 from panelhx.design.sample import check_entities
 from panelhx.errors import DataError
@@ -97,7 +97,8 @@ def lay_out_grid(codebook: Codebook, rows: Rows) -> Grid:
     first = values[:, complete.argmax(axis=0), np.arange(len(used))]
     shift = np.append(0, np.partition(first[1:], len(used) // 2, axis=1)[:, len(used) // 2])
     spread, change = (_distances(values, centres, complete) for centres in (shift, first))
-    noise = rounding_error(spread, shift, precision_of(arrays, first))
+    sample = sample_of(cells[complete])
+    noise = rounding_error(spread, shift, precision_of(codebook, rows, sample, sampled(arrays, sample)))
     labels = index.entities.labels[used].rename(index.names.entity_name)
     weights = entity_weights(rows, used)
     return Grid(

@@ -13,6 +13,7 @@ import pandas as pd
 from panelhx.arrays import Array, Floats, Ints, integer_type
 from panelhx.data.calendar import Calendar
 from panelhx.design.codebook import Codebook
+from panelhx.design.precision import precision_of, sample_of, sampled
 from panelhx.design.rows import Rows, entity_weights
 
 BLOCK_ROWS = 2**14
@@ -133,8 +134,8 @@ def lay_out(codebook: Codebook, rows: Rows, arrays: list[Array], shift: Floats |
     """Copy the complete rows of the columns into a panel. There is at least one such row."""
     index = rows.index
     spans, positions, entities = _arrange(rows)
-    sample = positions[:: max(1, len(positions) // 63)]
-    samples = np.array([np.zeros(len(sample)), *(array[sample] for array in arrays)], dtype=float)
+    sample = sample_of(positions)
+    samples = sampled(arrays, sample)
     if shift is None:
         shift = np.sort(samples, axis=1)[:, len(sample) // 2]
     means = np.ones((len(shift), len(entities)))
@@ -164,7 +165,7 @@ def lay_out(codebook: Codebook, rows: Rows, arrays: list[Array], shift: Floats |
         deviations=deviations,
         varying=np.array(varying, dtype=np.intp),
         shift=shift,
-        precision=precision_of(arrays, samples),
+        precision=precision_of(codebook, rows, sample, samples),
         positions=positions,
         periods=periods,
         calendar=codebook.periods,
@@ -172,12 +173,6 @@ def lay_out(codebook: Codebook, rows: Rows, arrays: list[Array], shift: Floats |
         weights=entity_weights(rows, entities),
         row_labels=rows.frame.index.copy(),
     )
-
-
-def precision_of(arrays: list[Array], samples: Floats) -> Floats:
-    """Each column's relative rounding. Single precision holds whole numbers exactly."""
-    single = np.array([False, *(array.dtype == np.float32 for array in arrays)])
-    return np.where(single & (samples != np.round(samples)).any(axis=1), 1e-7, 1e-14)
 
 
 def _arrange(rows: Rows) -> tuple[tuple[Span, ...], Ints, Ints]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhx.arrays import Floats
-from panelhx.design.blocks import Remarks, lags_response, names_read
+from panelhx.design.blocks import Remarks, lags_response
 from panelhx.design.codebook import PERIOD, Codebook
 from panelhx.design.equation import LAGGED, Variable
 from panelhx.design.grid import Grid
 from panelhx.errors import FormulaError, listing
 from panelhx.formula.code import SHIFTS, Code, Name, Special
-from panelhx.formula.evaluate import code_of
+from panelhx.formula.evaluate import code_of, names_read
 from panelhx.formula.parser import INSTRUMENT_LABELS, Factor
 
 # The first lag in levels that is uncorrelated with the differenced noise.

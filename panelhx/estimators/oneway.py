@@ -108,7 +108,7 @@ class OneWay(Structure):
         if not weighted:
             return Residuals(noise, space.factor @ fit.residual / np.sqrt(df), moments.total(-1) / moments.total())
         # Baltagi and Chang: E[u'Pu] = (N - k) se2 + (n - sum of T_i times its leverage) su2.
-        leverage = (stratum(space, fit.predicted).basis ** 2).sum(axis=1)
+        leverage = (stratum(space, equation.x).basis ** 2).sum(axis=1)
         rows = moments.total(1) - moments.unit * float(moments.between[1] @ leverage)
         return Residuals(noise, space.factor @ fit.residual / np.sqrt(rows), df / rows)
 

@@ -16,6 +16,7 @@ from panelhx.formula.scan import hide_backticks
 SHIFTS = {"lag", "lead", "diff"}
 CATEGORICAL = {"C", "factor"}
 STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "rank", "cumsum", "qcut"}
 SPECIAL = SHIFTS | CATEGORICAL | STATEFUL
 # Code that names one of these deals with missing values itself.
 MISSING_AWARE = {"isna", "isnan", "isnull", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
@@ -68,6 +69,8 @@ class Code:
     opaque: bool
     # Whether it has a string or uses .str, so that digits in a text column must stay text.
     handles_text: bool
+    # Whether it surely looks beyond one row.
+    summarises: bool
 
     def walk(self) -> list[Name | Function | Special]:
         """Every input, at any depth."""
@@ -127,6 +130,12 @@ def _carried(node: ast.expr) -> list[ast.expr]:
     return [node, *(found for part in inner for found in _carried(part))]
 
 
+def _summarises(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute):
+        return False
+    return node.func.attr.removeprefix("nan") in SUMMARIES and all(given.arg != "axis" for given in node.keywords)
+
+
 def _check(node: ast.AST, text: str) -> None:
     """Refuse code that runs, but does not do what it does in R or Stata."""
     if isinstance(node, ast.Compare) and any(
@@ -164,6 +173,7 @@ class _Compiler(ast.NodeTransformer):
     def compile(self, node: ast.expr) -> Code:
         text = self._text(node)
         handles_text = any(map(_is_about_text, ast.walk(node)))
+        summarises = any(map(_summarises, ast.walk(node)))
         for inner in ast.walk(node):
             _check(inner, text)
             # The variables of a lambda or a comprehension are not columns.
@@ -177,7 +187,9 @@ class _Compiler(ast.NodeTransformer):
         only = self.inputs.get(body.id) if isinstance(body, ast.Name) else None
         compiled = compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
         only = None if isinstance(only, Function) else only
-        return Code(compiled, self.inputs, text, only, needed, self.missing_aware, self.opaque, handles_text)
+        return Code(
+            compiled, self.inputs, text, only, needed, self.missing_aware, self.opaque, handles_text, summarises
+        )
 
     def _text(self, node: ast.expr) -> str:
         text = ast.unparse(node)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from panelhx.arrays import Array, Bools
+from panelhx.arrays import Array, Bools, Floats, Ints
 from panelhx.data.columns import Categories, categories, numbers_of, text_as_numbers
 from panelhx.data.frame import Frame
 from panelhx.data.index import PanelIndex
@@ -25,6 +25,10 @@ States: TypeAlias = dict[str, dict[str, Any]]
 
 def code_of(factor: Factor) -> Code:
     return compile_code(factor.text if factor.is_code else f"`{factor.text}`")
+
+
+def names_read(factors: Iterable[Factor]) -> set[str]:
+    return {item.name for factor in factors for item in code_of(factor).walk() if isinstance(item, Name)}
 
 
 def calls(factor: Factor, functions: set[str]) -> bool:
@@ -134,6 +138,12 @@ class Evaluator:
         if name not in self._columns:
             self._columns[name] = self._clean(name, self.frame.column(name))
         return self._columns[name]
+
+    def numbers(self, name: str, rows: Ints) -> Floats:
+        """The finite values in some rows of a column that has been read; none if it is not numbers."""
+        column = self._columns.get(name)
+        values = column[rows].astype(float) if isinstance(column, np.ndarray) else np.zeros(0)
+        return values[np.isfinite(values)]
 
     def _aligned(self, given: Any) -> Any:
         """Number a Series from 0, as the columns are, or pandas would pair its labels with their positions."""

@@ -52,7 +52,9 @@ def first_stage(fit: Estimate) -> pd.DataFrame:
 
 
 def _table(rows: dict[str, list[float]]) -> pd.DataFrame:
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS).astype({"df_num": int, "df_denom": int})
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS, dtype=float).astype(
+        {"df_num": int, "df_denom": int}
+    )
 
 
 def _conditional(

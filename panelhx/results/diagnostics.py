@@ -6,9 +6,10 @@ import pandas as pd
 
 from panelhx.design.blocks import Remarks
 from panelhx.design.codebook import PERIOD
-from panelhx.design.equation import MEAN, Variable
+from panelhx.design.equation import INTERCEPT, MEAN, Variable
 from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED
 from panelhx.design.sample import Sample
+from panelhx.design.spaces import Levels
 from panelhx.errors import counted, listing
 from panelhx.estimators.slopes import Slopes
 from panelhx.estimators.static import LEAST_SQUARES, Estimate
@@ -18,6 +19,8 @@ from panelhx.inference.outcome import TestResult
 
 # Between instruments for each entity, past which 2SLS leans noticeably toward least squares.
 MANY_INSTRUMENTS = 0.1
+# sigma2_u over the variance of the response. Hausman-Taylor on the wage panel gives about 5.
+INFLATED = 100
 
 
 def dropped_between(written: Sequence[Variable], kept: Sequence[Variable]) -> list[Variable]:
@@ -64,6 +67,8 @@ def model_notes(fit: Estimate) -> list[str]:
         for name in ("sigma2_u", "sigma2_v"):
             if getattr(variance, name) == 0:
                 notes.append(f"The estimate of {name} was negative, and was set to zero.")
+    if spec.method not in LEAST_SQUARES and not spec.fixed and not isinstance(fit.structure, Slopes):
+        notes += _inflation_note(fit)
     if spec.stata and spec.method in HAUSMAN_TAYLOR and len(moments.groups) > 1:
         notes.append("convention='stata': on an unbalanced panel its estimate of sigma2_u is inconsistent.")
     if spec.method == "mundlak" and (doubted := [variable.name for variable in fit.equation.under({"z2"})]):
@@ -99,6 +104,19 @@ def model_notes(fit: Estimate) -> list[str]:
             f"random effects grows with their number.{fewer}"
         )
     return notes
+
+
+def _inflation_note(fit: Estimate) -> list[str]:
+    equation, moments = fit.equation, fit.equation.moments
+    centred = equation.y - equation.load([INTERCEPT])[:, 0] * (moments.averages @ equation.y) * equation.centred
+    spread = Levels(moments).sum_of_squares(centred) / moments.total(1)
+    if fit.variance.sigma2_u <= INFLATED * spread:
+        return []
+    return [
+        f"sigma2_u is {fit.variance.sigma2_u / spread:,.0f} times the response's own variance, so some coefficient is "
+        "barely identified and the estimates are unreliable. Look for weak instruments, or for a column that is "
+        "collinear but for rounding, as age can be with period dummies."
+    ]
 
 
 def rejection_note(test: TestResult | None) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelhx.data.files.table import check_names
-from panelhx.errors import DataError, optional
+from panelhx.errors import DataError, listing, optional
 
 _STATA_EPOCH = pd.Timestamp("1960-01-01")
 
@@ -43,11 +43,34 @@ def read_parquet(path: Path) -> pd.DataFrame:
                 table = table.append_column(name, arrow.repeat(value, len(table)))
         tables.append(table)
     check_parts(path, list(parts), [table.column_names for table in tables])
-    table = arrow.concat_tables(tables, promote_options="permissive")
+    blank = [{name for name in table.column_names if table[name].null_count == len(table)} for table in tables]
+    schema = common_schema([table.schema for table in tables], blank, tables[0].column_names)
+    columns = [
+        [arrow.nulls(len(table), f.type) if f.name in empty else table[f.name].cast(f.type) for f in schema]
+        for table, empty in zip(tables, blank, strict=True)
+    ]
+    table = arrow.concat_tables([arrow.table(arrays, schema=schema) for arrays in columns])
     # By default a null turns 64-bit ids into floats, which rounds them.
     nullable = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     needed = any(column.null_count and column.type in nullable for column in table.columns)
     return table.to_pandas(types_mapper=nullable.get if needed else None)
+
+
+def common_schema(schemas: list[Any], blank: list[set[str]], names: list[str]) -> Any:
+    """Types that hold every file's values. A file's `blank` columns have none, so their types do not count."""
+    import pyarrow as pa
+
+    fields = []
+    for name in names:
+        kinds = [schema.field(name).type for schema, empty in zip(schemas, blank, strict=True) if name not in empty]
+        kinds = list(dict.fromkeys(kinds or [schemas[0].field(name).type]))
+        if len(kinds) > 1:
+            kinds = [pa.int8() if kind == pa.bool_() else kind for kind in kinds]
+        try:
+            fields += pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive")
+        except pa.ArrowException:
+            raise DataError(f"{name!r} is {listing(kinds)} in different files. Write it with one type.") from None
+    return pa.schema(fields, metadata=schemas[0].metadata)
 
 
 def parquet_parts(path: Path) -> dict[Path, dict[str, Any]]:

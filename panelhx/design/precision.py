@@ -1,0 +1,56 @@
+"""How much rounding each column carries from the way its data were stored.
+
+Stata keeps fractions in single precision. Age less the year is then constant only to seven digits, and the rest
+would be fitted as if it were data.
+"""
+
+import numpy as np
+
+from panelhx.arrays import Array, Bools, Floats, Ints
+from panelhx.design.codebook import Codebook
+from panelhx.design.rows import Rows
+from panelhx.formula.evaluate import names_read
+
+SINGLE, DOUBLE = 1e-7, 1e-14
+SAMPLE_ROWS = 63
+
+
+def sample_of(positions: Ints) -> Ints:
+    return positions[:: max(1, len(positions) // SAMPLE_ROWS)]
+
+
+def sampled(arrays: list[Array], sample: Ints) -> Floats:
+    """(1 + columns, rows), with zeros for the constant."""
+    return np.array([np.zeros(len(sample)), *(array[sample] for array in arrays)], dtype=float)
+
+
+def precision_of(codebook: Codebook, rows: Rows, sample: Ints, values: Floats) -> Floats:
+    """Each column's rounding error relative to its size, from its `values` on a sample of the rows."""
+    precision = np.where(_rounded_to_single(values), SINGLE, DOUBLE)
+    for place, column in enumerate(codebook.columns, 1):
+        factors = [factor for factor, _ in column.numeric]
+        if len(column.term.factors) == 1 and not any(factor.is_code for factor in factors):
+            continue
+        if (values[place] == np.round(values[place])).all():  # as a comparison gives
+            continue
+        for name in names_read(factors):
+            source = rows.evaluator.numbers(name, sample)
+            if len(source) and _rounded_to_single(source):
+                # center(x) keeps the error of x but not its size.
+                precision[place] = max(
+                    precision[place], SINGLE * max(1, _variation(values[place]) / _variation(source))
+                )
+    return precision
+
+
+def _rounded_to_single(values: Floats) -> Bools:
+    """Whether values fit single precision and need it all. Whole numbers and such as 1976.25 are exact."""
+    mantissas = np.frexp(values)[0]
+    fit, fill = mantissas * 2**24 % 1 == 0, (mantissas * 2**16 % 1 != 0) & (values % 1 != 0)
+    return np.asarray(fit.all(axis=-1) & fill.any(axis=-1))
+
+
+def _variation(values: Floats) -> float:
+    """The spread as a share of the size; 1 for a constant, which says nothing of either."""
+    spread = float(values.std())
+    return spread / (spread + abs(float(values.mean()))) if spread > 1e-12 * np.abs(values).max() else 1.0
