@@ -14,7 +14,6 @@ from panelhx.results.crosscheck import cross_check
 pytestmark = pytest.mark.filterwarnings("ignore::panelhx.PanelhxWarning")
 
 FORMULA = "lwage ~ exp + wks + union | ed | x1: occ + smsa | z1: fem"
-# Every column varies both ways, so linearmodels 7.0 and 7.1 have the same variance components.
 VARYING = "lwage ~ exp + wks + union + occ"
 ENDOGENOUS = "lwage ~ exp + union | ed | x1: occ + smsa | endog: wks | iv: ind | iv2: ms"
 SLOPES = "lwage ~ wks | ed | x1: occ + smsa | slopes: exp"
@@ -42,13 +41,12 @@ def ragged(small):
 
 
 def explained(result):
-    """The notes, once the coefficients are seen to agree. Only linearmodels 7.0 may have other components."""
+    """The notes, once the coefficients are seen to agree."""
     check = result.compare_linearmodels()
     table, notes = check.to_frame().dropna(subset="estimate_linearmodels"), " ".join(check.notes)
     assert "No convention" not in notes
-    if "With its components we get its coefficients" not in notes:
-        assert "The coefficients agree" in notes
-        assert (table["estimate_difference"].abs() < 1e-7 * table["std_error"]).all()
+    assert "The coefficients agree" in notes
+    assert (table["estimate_difference"].abs() < 1e-7 * table["std_error"]).all()
     return notes
 
 

@@ -140,6 +140,7 @@ def test_layouts(layout, data, tmp_path):
 
 @pytest.mark.parametrize("oddity", ["empty file", "null ids", "float ids", "blank text", "booleans", "category ids"])
 @pytest.mark.parametrize("read", [str, dd.read_parquet, read_panel], ids=["batches", "dask", "whole"])
+@pytest.mark.filterwarnings("ignore:The behavior of array concatenation")  # Dask's reader, on pandas 2
 def test_files_whose_types_differ(oddity, read, data, tmp_path):
     data = data.assign(id=data["id"].str[1:].astype(int))
     files = dict(list(data.groupby("year")))

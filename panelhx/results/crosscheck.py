@@ -1,7 +1,7 @@
 """Our numbers beside those of linearmodels, with the reason for any difference."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ from panelhx import limits
 from panelhx.arrays import Floats
 from panelhx.design.panel import Panel
 from panelhx.errors import PanelhxError, counted, listing
-from panelhx.estimators.static import Estimate, estimate
-from panelhx.inference.covariance import Inference, infer
+from panelhx.estimators.static import Estimate
+from panelhx.inference.covariance import Inference
 from panelhx.inference.dependence import Dependence
-from panelhx.results.figures import alike, number
+from panelhx.results.figures import alike
 from panelhx.results.refit import Refit, refit
 from panelhx.results.tables import Section, Table
 
@@ -102,17 +102,6 @@ def _verdicts(fit: Estimate, found: Inference, given: Dependence, panel: Panel, 
     theirs = peer.numbers()[0]
     if (gap := _gap(found, theirs)) < _tolerance(peer):
         return [_agreement("coefficients", gap), _errors_verdict(fit, found, given, panel, peer)]
-    if peer.name == "RandomEffects" and _counts_every_column(fit, peer):
-        again = estimate(fit.written, replace(fit.spec, fixed=peer.components()))
-        inferred = infer(again, given.analytic)
-        if _gap(inferred, theirs) < _tolerance(peer):
-            values = " and ".join(f"{name} = {number(value, 6)}" for name, value in peer.components().items())
-            return [
-                f"The coefficients differ by up to {gap:.1e} of their size, as linearmodels has {values}. Before "
-                "7.1 it takes a degree of freedom for every column, where we count the rank of the within and "
-                "between regressions. With its components we get its coefficients, and the next note uses them.",
-                _errors_verdict(again, inferred, given, panel, peer),
-            ]
     return [f"The coefficients DIFFER, by up to {gap:.1e} of their size. {UNEXPLAINED}"]
 
 
@@ -168,15 +157,6 @@ def _conventions(fit: Estimate, given: Dependence, peer: Refit) -> tuple[Floats,
         errors = errors * np.sqrt(scale)
         reasons.append("cov_type='gls' scales by sigma2_e, and linearmodels by the transformed residuals' mean square.")
     return errors, reasons
-
-
-def _counts_every_column(fit: Estimate, peer: Refit) -> bool:
-    """Whether this is linearmodels 7.0, and it found other variance components."""
-    import linearmodels
-
-    ours = [fit.variance.sigma2_e, fit.variance.sigma2_u]
-    same = np.allclose(ours, list(peer.components().values()), rtol=AGREE, atol=0)
-    return linearmodels.__version__.split(".")[:2] == ["7", "0"] and not same
 
 
 def _skips_periods(fit: Estimate, panel: Panel) -> bool:

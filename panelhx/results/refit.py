@@ -44,11 +44,6 @@ class Refit:
         result, back = self.run(**options) if options else self.result, self.units[0] / self.units[1:]
         return result.params.to_numpy() * back, result.std_errors.to_numpy() * back
 
-    def components(self) -> dict[str, float]:
-        """The variance components of RandomEffects, in the fit's units."""
-        parts = self.result.variance_decomposition * self.units[0] ** 2
-        return {"sigma2_e": parts["Residual"], "sigma2_u": parts["Effects"]}
-
 
 def refit(fit: Estimate, panel: Panel, given: Dependence) -> Refit:
     from linearmodels.panel.utility import AbsorbingEffectError
