@@ -173,10 +173,11 @@ def importing(entities, present):
     code = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
     runs = [
         [float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for name in ("formulaic", "panelhx")]
-        for _ in range(9)
+        for _ in range(31)
     ]
-    theirs, seconds = np.min(runs, axis=0)
-    show(f"{theirs:.3f}", f"{seconds:.3f}", f"{seconds / theirs:.2f} x")
+    # A shared machine drifts by more than the difference, so each run is set against its neighbour.
+    theirs, seconds = np.transpose(runs)
+    show(f"{np.median(theirs):.3f}", f"{np.median(seconds):.3f}", f"{np.median(seconds / theirs):.2f} x")
 
 
 SECTIONS = {

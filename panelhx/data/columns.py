@@ -32,7 +32,11 @@ class Categories:
     def used(self, rows: Bools | None = None) -> Ints:
         """The codes that occur in the given rows."""
         seen = np.zeros(len(self.labels) + 1, dtype=bool)
-        seen[self.codes if rows is None else self.codes[rows]] = True
+        # With few labels, such as periods, the first rows usually show them all.
+        for part in (slice(1000), slice(None)):
+            seen[self.codes[part] if rows is None else self.codes[part][rows[part]]] = True
+            if seen[:-1].all():
+                break
         return np.flatnonzero(seen[:-1])
 
 

@@ -5,11 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from panelhx.data.cluster import dask_store
+import pandas as pd
+
 from panelhx.data.frame import Frame
-from panelhx.data.parquet import parquet_store
 from panelhx.data.partitions import Store
-from panelhx.design.batches import read_batches
 from panelhx.design.panel import Panel
 from panelhx.design.rows import Request
 from panelhx.design.sample import Sample, not_in_batches, read_sample
@@ -28,6 +27,12 @@ class Source:
 
 
 def _store(data: Any, batch_rows: int | None) -> Store | None:
+    if isinstance(data, pd.DataFrame):
+        return None
+    # Most fits never need the code for partitions, so it loads late.
+    from panelhx.data.cluster import dask_store
+    from panelhx.data.parquet import parquet_store
+
     return dask_store(data) or parquet_store(data, batch_rows)
 
 
@@ -51,6 +56,8 @@ def open_source(
         frame = Frame(data)
         yield Source(read_sample(complete(frame.names, frame.levels), frame, star_labels), frame)
         return
+    from panelhx.design.batches import read_batches
+
     request = complete(store.names, store.levels)
     check_batches(request)
     _check_names(request, store.names)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,13 @@ from panelhx.inference.outcome import TestResult
 from panelhx.inference.periods import between_periods
 from panelhx.results import diagnostics, static_summary, summary
 from panelhx.results.base import BaseResults, check_level
-from panelhx.results.crosscheck import CrossCheck, cross_check
 from panelhx.results.predict import NewRows, as_output, with_effects
 from panelhx.results.rows import OwnRows, by_entity
 from panelhx.results.rsquared import rsquared
 from panelhx.results.tables import Table
+
+if TYPE_CHECKING:
+    from panelhx.results.crosscheck import CrossCheck
 
 
 class Results(BaseResults):
@@ -323,8 +325,10 @@ class Results(BaseResults):
         """
         return between_periods(self._fit)
 
-    def compare_linearmodels(self) -> CrossCheck:
+    def compare_linearmodels(self) -> "CrossCheck":
         """Refit the model in linearmodels, and set its coefficients and standard errors beside these."""
+        from panelhx.results.crosscheck import cross_check
+
         return cross_check(self._fit, self._inference, self._dependence)
 
     @cached_property

@@ -1,20 +1,12 @@
-"""Read a panel from a file."""
+"""Read a panel from a file. The readers load on first use, which keeps `import panelhx` quick."""
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from panelhx.arguments import checks_keywords
-from panelhx.data.files.columns import Clues
-from panelhx.data.files.encoding import as_utf8
-from panelhx.data.files.excel import load_sheets, read_sheets
-from panelhx.data.files.text import read_text
-from panelhx.data.files.typed import read_parquet, read_stata
 from panelhx.errors import DataError, PanelhxError, PanelhxWarning, listing, suggestion
 
 _TEXT_OPTIONS = ("encoding", "delimiter", "decimal")
@@ -81,6 +73,9 @@ def read_panel(
     0    A  2001  1234.5
     1    A  2002     NaN
     """
+    from panelhx.data.files.columns import Clues
+    from panelhx.data.files.formats import read_file
+
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_panel takes the path of a file, not a value of type {type(path).__name__}.")
     file = Path(os.path.expanduser(os.fsdecode(path)))
@@ -88,7 +83,7 @@ def read_panel(
     try:
         suffix = _format(file)
         _check_options(suffix, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
-        frame = _read(file, suffix, encoding, sheet, clues)
+        frame = read_file(file, suffix, encoding, sheet, clues)
     except DataError as error:
         raise DataError(f"Cannot read {os.fsdecode(path)!r}. {error}") from error.__cause__
     except OSError as error:
@@ -121,32 +116,3 @@ def _check_options(suffix: str, **options: object) -> None:
         raise PanelhxError(f'decimal must be "." or ",", not {options["decimal"]!r}.')
     if options["delimiter"] not in (None, *"\t !#$%&*,/:;=@^|~"):
         raise PanelhxError(f'delimiter must be one character such as ";", " " or "\\t", not {options["delimiter"]!r}.')
-
-
-def _read(file: Path, suffix: str, encoding: str | None, sheet: str | int | None, clues: Clues) -> pd.DataFrame:
-    if suffix == ".xlsx":
-        with _as_format("an Excel workbook without a password"):
-            sheets = load_sheets(file, sheet)
-        return read_sheets(sheets, clues)
-    if suffix == ".dta":
-        with _as_format("a Stata data set"):
-            return read_stata(file)
-    if suffix == ".parquet":
-        with _as_format("one Parquet table"):
-            return read_parquet(file)
-    return read_text(as_utf8(file.read_bytes(), encoding, clues.notes), clues)
-
-
-@contextmanager
-def _as_format(kind: str) -> Iterator[None]:
-    """Reword a library's failure; on a damaged file they raise errors of any class."""
-    try:
-        with np.errstate(over="ignore"):
-            yield
-    except (PanelhxError, PermissionError):
-        raise
-    except Exception as error:
-        raise DataError(
-            f"It is damaged, or is not {kind} ({str(error)[:200] or type(error).__name__}). Check that the "
-            "suffix matches the format, or export the data again."
-        ) from error
