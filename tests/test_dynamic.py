@@ -776,7 +776,7 @@ def test_a_raw_cubic_in_the_year(holes, method):
         fit_dynamic(f"y ~ lag(y, 1) + x + {trend}", holes, method)
         for trend in ("year + I(year ** 2) + I(year ** 3)", "poly(year, 3)")
     )
-    assert_same(res, plain, ["lag(y, 1)", "x"], 1e-6)
+    assert_same(res, plain, ["lag(y, 1)", "x"])
 
 
 def test_the_callers_frame_is_neither_changed_nor_followed(data):

@@ -189,4 +189,6 @@ def _windmeijer(
         by_instrument[slot.columns] += slot.instruments @ (slot.data[1:] * along_scores).T
         by_entity += slot.data[1:] * (raw_tilt[slot.columns] @ slot.instruments)
     direct = solution.root @ solution.loading.T
-    return np.asarray(direct + direct @ (whiten @ by_instrument + scores @ grid.weighted(by_entity).T) @ first)
+    # D is never formed: its rounding grows with the square of the regressors' conditioning.
+    through_weight = (whiten @ by_instrument + scores @ grid.weighted(by_entity).T) @ first
+    return np.asarray(direct + direct @ through_weight)
