@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [SECTION ...] [--without PEER ...] [--scale 0.1]
 
-Times are the best of several runs after a first, or one run where it takes seconds. Memory is tracemalloc's peak
-during a further run, over the size of the frame.
+Times are the best of several runs, or one run where it takes seconds; the import's is a median over pairs of
+runs. Memory is tracemalloc's peak during a further run, over the size of the frame.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import time
 import tracemalloc
 import warnings
 from functools import partial
+from timeit import repeat
 
 import numpy as np
 import panels
@@ -153,9 +154,12 @@ def growth(entities, present):
     ):
         small, large = make(size), make(10 * size)
         for method in methods:
-            calls = [ours(frame, method, **options) for frame in (small, large)]
-            times, peaks = np.array([(timed(call, budget=10)[0], peak_bytes(call)) for call in calls]).T
-            show(method, f"{len(large):,}", f"{times[1]:.2f}", *(f"{b / a:.1f} x" for a, b in (times, peaks)))
+            few, many = (ours(frame, method, **options) for frame in (small, large))
+            peaks = peak_bytes(many) / peak_bytes(few)
+            # A short run can fall between a shared machine's stalls and a long one cannot, so both span equal time.
+            short = min(repeat(few, number=10, repeat=9)) / 10
+            long = min(repeat(many, number=1, repeat=9))
+            show(method, f"{len(large):,}", f"{long:.2f}", f"{long / short:.1f} x", f"{peaks:.1f} x")
 
 
 def dynamic(entities, present):
