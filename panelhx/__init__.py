@@ -3,6 +3,9 @@
 The names in ``__all__`` are the public ones. Every other module and name is internal.
 """
 
+# First, because scipy takes twice as long to load from deep in our own chain of imports.
+import formulaic as _formulaic  # noqa: F401
+
 from panelhx import datasets, plot
 from panelhx.api import build_design, fit, fit_dynamic, fit_system
 from panelhx.data.files import read_panel
