@@ -21,6 +21,18 @@ def test_a_factor_keeps_the_singular_values_that_cross_products_lose(condition):
     assert_allclose(np.linalg.svd(factor, compute_uv=False), values, rtol=1e-6)
 
 
+@pytest.mark.parametrize("condition", [1e1, 1e9])
+@pytest.mark.parametrize("width", [2, 11, 20, 21])
+def test_long_chunks_are_factored_as_short_ones_are(width, condition):
+    random = np.random.default_rng(width)
+    left, right = (np.linalg.qr(random.normal(size=(rows, width)))[0] for rows in (20_001, width))
+    values = np.geomspace(1, 1 / condition, width)
+    tall = left * values @ right
+    factor = factor_of(lambda: [np.ascontiguousarray(tall.T)], width)
+    assert_allclose(factor.T @ factor, tall.T @ tall, rtol=0, atol=1e-13)
+    assert_allclose(np.linalg.svd(factor, compute_uv=False), values, rtol=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_rank_decisions_do_not_depend_on_units(seed):
     random = np.random.default_rng(seed)

@@ -150,7 +150,8 @@ def lay_out(codebook: Codebook, rows: Rows, arrays: list[Array], shift: Floats |
     for column, target in zip(varying, deviations, strict=True):
         for span, values in _blocks(arrays[column - 1], spans, taken):
             block, mean = span.of(target), means[column, span.entities]
-            np.subtract(values, shift[column], out=block, dtype=float)
+            block[:] = values
+            block -= shift[column]
             np.add.reduce(block, axis=0, out=mean)
             mean /= span.length
             block -= mean

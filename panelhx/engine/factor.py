@@ -12,6 +12,8 @@ from panelhx.arrays import Floats
 
 # The smallest eigenvalue of a correlation matrix at which cross-products still keep 11 digits.
 WELL_CONDITIONED = 1e-5
+# The widest chunk, and the most multiplications, for which a product is taken in small pieces.
+NARROW, SMALL_PRODUCT = 20, 10**6
 
 
 def factor_of(chunks: Callable[[], Iterable[Floats]], width: int) -> Floats:
@@ -23,7 +25,7 @@ def factor_of(chunks: Callable[[], Iterable[Floats]], width: int) -> Floats:
     """
     gram = np.zeros((width, width))
     for chunk in chunks():
-        gram += chunk @ chunk.T
+        gram += _cross_products(chunk)
     live = np.flatnonzero(gram.diagonal())
     scale = np.sqrt(gram.diagonal()[live])
     correlation = gram[np.ix_(live, live)] / scale / scale[:, None]
@@ -38,10 +40,24 @@ def factor_of(chunks: Callable[[], Iterable[Floats]], width: int) -> Floats:
         rotation[:, live] = vectors.T / scale / size[:, None]
         second = np.zeros((len(live), len(live)))
         for chunk in chunks():
-            rotated = rotation @ chunk
-            second += rotated @ rotated.T
+            second += _cross_products(rotation @ chunk)
         factor[:, live] = root(second).T @ (vectors.T * size[:, None]) * scale
     return factor
+
+
+def _cross_products(chunk: Floats) -> Floats:
+    """chunk @ chunk.T. For a few long rows, OpenBLAS's small general product is twice as fast as its symmetric one."""
+    width, length = chunk.shape
+    if not 2 <= width <= NARROW or length < 1000:
+        return chunk @ chunk.T
+    products, step = np.zeros((width, width)), SMALL_PRODUCT // width**2
+    for start in range(0, length, step):
+        piece = chunk[:, start : start + step]
+        # Leaving out a row keeps numpy from choosing the symmetric routine.
+        products[1:] += piece[1:] @ piece.T
+        products[0, 0] += piece[0] @ piece[0]
+    products[0, 1:] = products[1:, 0]
+    return products
 
 
 def triangle(rows: Floats) -> Floats:
