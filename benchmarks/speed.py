@@ -36,6 +36,11 @@ def timed(call, runs=9, budget=4.0):
     return min(times), result
 
 
+def in_turns(calls, rounds=5):
+    """Each call's best time. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    return np.min([[timed(call, 20, 0.5)[0] for call in calls] for _ in range(rounds)], axis=0)
+
+
 def peak_bytes(call):
     tracemalloc.start()
     call()
@@ -110,12 +115,10 @@ def against_random_effects(entities, present):
     ]
     for name, frame, formula, model in cases:
         yardstick = peers.random_effects(frame, **model)
-        runs = 50 if model else 9
-        theirs, expected = timed(yardstick, runs, budget=8)
-        agreement(ours(frame, "re", formula)(), expected)
-        for method in ("ht", "bms"):
-            call = ours(frame, method, formula)
-            seconds = timed(call, runs)[0]
+        calls = {method: ours(frame, method, formula) for method in ("ht", "bms")}
+        agreement(ours(frame, "re", formula)(), yardstick())
+        theirs, *times = in_turns([yardstick, *calls.values()])
+        for (method, call), seconds in zip(calls.items(), times, strict=True):
             show(name, method, f"{theirs:.3f}", f"{seconds:.4f}", f"{theirs / seconds:.1f} x", memory(call, frame))
         if frame is data:
             show(name, "(the peer)", "", "", "", memory(yardstick, frame))
@@ -138,11 +141,9 @@ def extensions(entities, present):
         "3SLS, two equations": ours(simultaneous, formula=[endogenous, second], function=panelhx.fit_system),
         "one varying slope": ours(data, formula=FORMULA + " | slopes: a0"),
     }
-    plain = None
-    for name, call in cases.items():
-        seconds = timed(call)[0]
-        plain = plain or seconds
-        show(name, f"{seconds:.3f}", f"{seconds / plain:.2f} x", memory(call, data))
+    times = in_turns(cases.values())
+    for (name, call), seconds in zip(cases.items(), times, strict=True):
+        show(name, f"{seconds:.3f}", f"{seconds / times[0]:.2f} x", memory(call, data))
 
 
 def growth(entities, present):
@@ -177,7 +178,7 @@ def importing(entities, present):
     code = "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
     runs = [
         [float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for name in ("formulaic", "panelhx")]
-        for _ in range(31)
+        for _ in range(61)
     ]
     # A shared machine drifts by more than the difference, so each run is set against its neighbour.
     theirs, seconds = np.transpose(runs)
