@@ -395,6 +395,13 @@ def test_nothing_depends_on_the_units_origin_or_order_of_the_slopes(method, spre
     assert any("singular" in note for note in res.notes) == (spread == 0)
 
 
+def test_a_note_says_when_delta_has_not_settled(monkeypatch):
+    data = draw(["dose", "member"], 0.4)
+    assert not any("not settled" in note for note in fit(formula(["dose", "member"]), data, "ht").notes)
+    monkeypatch.setattr("panelhx.estimators.delta.MAX_STEPS", 2)
+    assert any("not settled" in note for note in fit(formula(["dose", "member"]), data, "ht").notes)
+
+
 @pytest.mark.parametrize("method", ["within", "ht"])
 def test_a_raw_cubic_trend_is_as_good_as_an_orthogonal_one(unbalanced, method):
     start = "lwage ~ wks | ed | x1: south + smsa | slopes: "

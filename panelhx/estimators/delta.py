@@ -30,6 +30,7 @@ class Spread:
     root: Floats
     singular: bool = False
     identified: bool = True
+    converged: bool = True
 
 
 def covariance_each(loads: Floats, spread: Floats) -> Floats:
@@ -65,7 +66,7 @@ def estimate_delta(loads: Floats, residuals: Floats, weights: Floats) -> Spread:
         step, _, rank, _ = np.linalg.lstsq(curvature, gradient.ravel(), rcond=NEGLIGIBLE)
         after = _semidefinite(before + step.reshape(size, size), curvature)
         move = (after - before).ravel()
-        if move @ curvature @ move < TOLERANCE**2:
+        if converged := move @ curvature @ move < TOLERANCE**2:
             break
         # In small samples scoring can overshoot for ever, so shorten the stride when it turns back.
         previous = (units @ last_move @ units.T).ravel()
@@ -73,7 +74,7 @@ def estimate_delta(loads: Floats, residuals: Floats, weights: Floats) -> Spread:
             stride /= 2
         current, last_move = back @ root(before + stride * (after - before)), back @ (after - before) @ back.T
     singular = np.linalg.eigvalsh(after)[0] < NEGLIGIBLE
-    return Spread(back @ root(after), bool(singular), bool(rank == size * (size + 1) // 2))
+    return Spread(back @ root(after), bool(singular), bool(rank == size * (size + 1) // 2), bool(converged))
 
 
 def _score(white: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:

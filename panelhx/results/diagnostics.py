@@ -96,6 +96,11 @@ def model_notes(fit: Estimate) -> list[str]:
             )
         elif spread.singular:
             notes.append("The estimate of delta is singular: a negative variance was set to zero.")
+        if not spread.converged:
+            notes.append(
+                "The estimate of delta had not settled when its iteration stopped, so what rests on it is "
+                "approximate. Use fewer slopes, or give delta in variance=."
+            )
     between = fit.conditions.strata["between"].basis.shape[1] if spec.method in STARRED else 0
     if between > max(MANY_INSTRUMENTS * moments.n_entities, sum(not v.varies for v in fit.equation.regressors)):
         fewer = {"bms": " Compare with am and ht.", "am": " Compare with ht."}.get(spec.method, "")
