@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -88,3 +88,8 @@ def read_flag(option: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (True, False):
         raise PanelhxError(f"{option} must be True or False, not {shown(value)}.")
     return bool(value)
+
+
+def check_context(context: object) -> None:
+    if context is not None and not isinstance(context, Mapping):
+        raise PanelhxError(f"context must be a mapping of names to values, not a {type(context).__name__}.")

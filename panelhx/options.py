@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from panelhx.arguments import choice
+from panelhx.arguments import check_context, choice
 from panelhx.data.index import find_index
 from panelhx.design.blocks import Remarks
 from panelhx.design.codebook import Codebook, calendar_notes
@@ -87,8 +87,7 @@ def requester(
 ) -> Callable[[list[str], list[str | None]], Request]:
     """Check what can be checked without the data, and return what completes the request from their names."""
     drop = choice("missing", missing, ("drop", "raise")) == "drop"
-    if context is not None and not isinstance(context, Mapping):
-        raise PanelhxError(f"context must be a mapping of names to values, not a {type(context).__name__}.")
+    check_context(context)
     for formula in formulas:
         parse(formula)
 

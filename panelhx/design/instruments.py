@@ -1,5 +1,7 @@
 """Which variables are instruments in which stratum. The whole difference between HT, AM and BMS is here."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from panelhx.arrays import Floats
@@ -39,3 +41,9 @@ def star_labels(method: str, two_way: bool) -> frozenset[str]:
     """The labels, as written in a formula, whose columns need stars."""
     starred = STARRED.get(method, frozenset())
     return starred if two_way or not starred else starred | {"w1", "w2"}
+
+
+def with_stars(equation: Equation, method: str) -> Equation:
+    """The equation on a sample that has the stars which the method needs."""
+    columns = [variable.column for variable in equation.under(STARRED.get(method, ())) if variable.varies]
+    return replace(equation, sample=equation.sample.with_stars(columns))

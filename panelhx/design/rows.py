@@ -14,7 +14,7 @@ from panelhx.data.frame import Frame
 from panelhx.data.index import IndexNames, PanelIndex, read_index
 from panelhx.errors import DataError, counted, listing
 from panelhx.formula.code import SHIFTS, STATEFUL, Name
-from panelhx.formula.evaluate import Evaluator, States, calls, code_of
+from panelhx.formula.evaluate import Evaluator, States, calls, code_of, names_read
 from panelhx.formula.parser import Factor, Formula, quote
 from panelhx.formula.values import Value, any_of, missing_rows
 
@@ -50,7 +50,7 @@ class Request:
 
     def columns(self, available: list[str]) -> list[str]:
         """The names, among those available, that are read."""
-        used = [item.name for factor in self.factors for item in code_of(factor).walk() if isinstance(item, Name)]
+        used = names_read(self.factors)
         others = [self.index.entity, self.index.time, self.weights, *self.clusters]
         return [name for name in available if name in used or any(isinstance(o, str) and o == name for o in others)]
 

@@ -7,7 +7,7 @@ the year from a column that is collinear but for rounding.
 import numpy as np
 from scipy.linalg import lapack, qr
 
-from panelhx.arrays import Floats, Ints
+from panelhx.arrays import Bools, Floats, Ints
 from panelhx.engine.factor import triangle
 
 # Canonical correlations, and sines of angles between spans, below this are zero.
@@ -85,5 +85,10 @@ def unreached(projected: Floats, columns: Floats) -> tuple[int, Ints]:
     padded = np.vstack([projected @ inverse, np.zeros((max(0, columns.shape[1] - len(projected)), len(inverse)))])
     _, correlations, right = np.linalg.svd(padded, full_matrices=False)
     lost = inverse @ right[correlations <= ORTHOGONAL].T
-    share = np.abs(lost) * np.linalg.norm(columns, axis=0)[:, None]
-    return lost.shape[1], np.flatnonzero((share > 1e-6 * share.max(axis=0, initial=0)).any(axis=1))
+    return lost.shape[1], np.flatnonzero(involved_in(lost, np.linalg.norm(columns, axis=0)))
+
+
+def involved_in(combinations: Floats, sizes: Floats, least: float = 1e-6) -> Bools:
+    """Which columns, of the given sizes, have more than the `least` share of the largest in some combination."""
+    shares = np.abs(combinations) * sizes[:, None]
+    return np.asarray((shares > least * shares.max(axis=0, initial=0)).any(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 from panelhx.arrays import Bools, Floats
 from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import INTERCEPT, Equation, Variable
-from panelhx.design.instruments import HAUSMAN_TAYLOR, STARRED, instrument_labels, instruments
+from panelhx.design.instruments import HAUSMAN_TAYLOR, instrument_labels, instruments, with_stars
 from panelhx.design.spaces import Space
 from panelhx.engine.rank import independent, unreached
 from panelhx.errors import IdentificationError, PanelhxError, counted, listing
@@ -157,9 +157,9 @@ def varying_means(equation: Equation, space: Space, variables: list[Variable]) -
 def _identifies(equation: Equation, structure: Structure, method: str) -> bool:
     """Whether a method with more instruments would do, where that can be found out."""
     try:
-        sample = equation.sample.with_stars([v.column for v in equation.under(STARRED[method]) if v.varies])
+        equation = with_stars(equation, method)
     except PanelhxError:
         return False
-    equation, structure = replace(equation, sample=sample), type(structure)(sample)
+    structure = type(structure)(equation.sample)
     step = structure.within_step(equation)
     return not shortfall(equation, structure.spaces(None), method, step.unseen, step.owners).count

@@ -9,6 +9,7 @@ import numpy as np
 from panelhx.arrays import Floats
 from panelhx.design.equation import Equation
 from panelhx.design.instruments import HAUSMAN_TAYLOR, instruments
+from panelhx.design.moments import Moments
 from panelhx.design.sample import Sample
 from panelhx.design.spaces import ONCE_EACH, Between, Levels, Scale, Space, Within
 from panelhx.errors import DataError
@@ -130,9 +131,15 @@ def pooled(equation: Equation) -> Regression:
     return regress(Levels(equation.moments), equation.y, equation.x, instruments(equation, "levels", "pooled"))
 
 
-def spread_of_effects(equation: Equation, step: WithinStep) -> float:
-    """The sample variance of the fixed effects, less any part that only a normalisation would fix."""
-    moments = equation.moments
+def scaled_effects(step: WithinStep, residual: Floats, moments: Moments) -> Floats:
+    """A factor of the sample variance of the fixed effects in a residual.
+
+    It leaves out any part that only a normalisation would fix, such as that of experience beside year dummies.
+    """
     once, arbitrary = Between(moments, ONCE_EACH), step.unseen[:, [owner.varies for owner in step.owners]]
-    effects = regress(once, step.fit.residual, np.column_stack([np.eye(moments.width, 1), arbitrary]))
-    return once.sum_of_squares(effects.residual) / (moments.total() - moments.unit)
+    effects = regress(once, residual, np.column_stack([np.eye(moments.width, 1), arbitrary])).residual
+    return np.asarray(once.factor @ effects / np.sqrt(moments.total() - moments.unit))
+
+
+def spread_of_effects(equation: Equation, step: WithinStep) -> float:
+    return float(np.sum(scaled_effects(step, step.fit.residual, equation.moments) ** 2))

@@ -23,7 +23,8 @@ from panelhx.estimators.slopes import Slopes
 from panelhx.estimators.structure import Spec, Structure, WithinStep, check_not_exact, in_priority
 from panelhx.estimators.twoway import TwoWay
 
-LEAST_SQUARES = ("within", "between", "pooled", "fd")
+WITHOUT_EFFECTS = ("between", "pooled", "fd")
+LEAST_SQUARES = ("within", *WITHOUT_EFFECTS)
 METHODS = (*HAUSMAN_TAYLOR, *LEAST_SQUARES, "re", "mundlak")
 ALIASES = {"fe": "within", "ols": "pooled", "gls": "re"}
 
@@ -113,7 +114,7 @@ def estimate(written: Equation, spec: Spec, structure: Structure | None = None) 
             + " Check the index, fill in any variable that is recorded only once, or use method='pooled'."
         )
     spaces = own_space(written, structure, method)
-    equation = prune(written, method, spaces or {"levels": Levels(moments)})
+    equation = prune(written, method, spaces)
     nobs, absorbed = moments.n_rows, structure.absorbed[0] if method == "within" else 0
     if method == "between":
         nobs = moments.n_entities
@@ -154,7 +155,10 @@ def own_space(equation: Equation, structure: Structure, method: str) -> dict[str
 
 
 def prune(equation: Equation, method: str, spaces: dict[str, Space]) -> Equation:
-    """The equation as the method sees it: with Mundlak's means, and without collinear or absorbed columns."""
+    """The equation as the method sees it: with Mundlak's means, and without collinear or absorbed columns.
+
+    Those are judged in the method's own `spaces`, or in levels if it has none.
+    """
     if method == "mundlak":
         doubted = [variable for variable in equation.under({"x2", "iv2"}) if variable.varies]
         means = [Variable(f"mean({v.name})", v.column, MEAN, f"mean({v.term})", varies=False) for v in doubted]
@@ -162,7 +166,8 @@ def prune(equation: Equation, method: str, spaces: dict[str, Space]) -> Equation
     if method in {"within", "fd"}:
         equation = replace(equation, centred=True)
     regressors = in_priority(equation.regressors)
-    kept = set(independent(*stack(list(spaces.values()), equation.load(regressors))).tolist())
+    judged_in = list(spaces.values()) or [Levels(equation.moments)]
+    kept = set(independent(*stack(judged_in, equation.load(regressors))).tolist())
     return equation.without(variable for place, variable in enumerate(regressors) if place not in kept)
 
 

@@ -1,6 +1,6 @@
 """Systems of equations (Wyhowski 1988, chapter 4): each equation's own conditions, weighted together."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,13 +13,13 @@ from panelhx.arrays import Floats
 from panelhx.design.equation import Equation
 from panelhx.design.instruments import FREE_OF_ENTITY
 from panelhx.design.panel import Block
-from panelhx.design.spaces import ONCE_EACH, Between, Levels, Scale
+from panelhx.design.spaces import Between, Scale
 from panelhx.engine.factor import root, scaled_whitener
 from panelhx.engine.solve import Solution, solve
 from panelhx.errors import DataError, FormulaError, PanelhxError, listing
 from panelhx.estimators.components import SystemVariance, read_fixed
-from panelhx.estimators.conditions import Scores, combine, regress
-from panelhx.estimators.oneway import OneWay, Residuals
+from panelhx.estimators.conditions import Scores, combine
+from panelhx.estimators.oneway import OneWay, Residuals, scaled_effects
 from panelhx.estimators.static import Estimate, estimate, first_step, prune
 from panelhx.estimators.structure import Spec
 
@@ -93,9 +93,14 @@ class SystemEstimate:
         return JointScores(parts, self.variance.sigma_e.to_numpy(), self.variance.sigma_u.to_numpy())
 
     def reported(self, root: Floats) -> tuple[Floats, Floats]:
-        ends = np.cumsum([len(part.solution.params) for part in self.parts])[:-1]
-        moved = [p.reported(p.solution.params, rows) for p, rows in zip(self.parts, np.split(root, ends), strict=True)]
+        moved = [part.reported(part.solution.params, rows) for part, rows in by_equation(self.parts, root)]
         return np.concatenate([params for params, _ in moved]), np.vstack([rows for _, rows in moved])
+
+
+def by_equation(parts: Sequence[Estimate], values: Floats) -> Iterator[tuple[Estimate, Floats]]:
+    """Each equation with its rows of an array that has a row for each of the system's coefficients."""
+    ends = np.cumsum([len(part.solution.params) for part in parts])[:-1]
+    return zip(parts, np.split(values, ends), strict=True)
 
 
 def share(equations: list[Equation]) -> list[Equation]:
@@ -144,8 +149,7 @@ def estimate_system(names: tuple[str, ...], equations: list[Equation], spec: Spe
         )
     whiten = scaled_whitener(spread) if three_stage else np.diag(spread.diagonal() ** -0.5)
     solution = solve(regressors, response, whiten)
-    shares = np.split(solution.params, np.cumsum([len(part.solution.params) for part in parts])[:-1])
-    parts = [replace(p, solution=replace(p.solution, params=params)) for p, params in zip(parts, shares, strict=True)]
+    parts = [replace(p, solution=replace(p.solution, params=own)) for p, own in by_equation(parts, solution.params)]
     variance = SystemVariance(noise, effects, names)
     return SystemEstimate(names, tuple(parts), spec, three_stage, variance, regressors, response, spread, solution)
 
@@ -183,7 +187,7 @@ def _components(
             if spec.method == "within":
                 found.append(_within_residuals(estimate(written, spec, structure), corrected=not three_stage))
             else:
-                equation = prune(written, spec.method, {"levels": Levels(structure.moments)})
+                equation = prune(written, spec.method, {})
                 step, enough = first_step(equation, structure, spec)
                 found.append(structure.residuals(equation, step, spec, enough))
     noises, totals = np.array([own.noise for own in found]), np.array([own.total for own in found])
@@ -195,15 +199,8 @@ def _within_residuals(fit: Estimate, corrected: bool) -> Residuals:
     """The within residuals and the centred fixed effects. `corrected` counts the coefficients, as a single fit does."""
     moments, structure = fit.equation.moments, fit.structure
     df = (fit.df_resid if corrected else fit.nobs - fit.absorbed) * moments.total(1) / moments.n_rows
-    # Beside year dummies, only a normalisation says how much of experience is in the effects.
-    step, once = structure.within_step(fit.written), Between(moments, ONCE_EACH)
-    arbitrary = step.unseen[:, [owner.varies for owner in step.owners]]
-    effects = regress(once, fit.residual, np.column_stack([np.eye(moments.width, 1), arbitrary])).residual
-    return Residuals(
-        structure.within.factor @ fit.residual / np.sqrt(df),
-        once.factor @ effects / np.sqrt(moments.total() - moments.unit),
-        0.0,
-    )
+    effects = scaled_effects(structure.within_step(fit.written), fit.residual, moments)
+    return Residuals(structure.within.factor @ fit.residual / np.sqrt(df), effects, 0.0)
 
 
 def _semidefinite(matrix: Floats) -> Floats:

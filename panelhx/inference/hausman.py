@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 
 from panelhx.arrays import Floats
 from panelhx.design.equation import Equation, Variable
-from panelhx.design.instruments import STARRED, instruments
+from panelhx.design.instruments import STARRED, instruments, with_stars
 from panelhx.engine.factor import scaled_whitener, whitener
-from panelhx.engine.rank import basis, independent, null_space, span
+from panelhx.engine.rank import basis, independent, involved_in, null_space, span
 from panelhx.engine.solve import solve
 from panelhx.errors import PanelhxError
 from panelhx.estimators.conditions import Conditions, stack, stratum
@@ -47,8 +47,8 @@ def contrast(fit: Estimate, given: Dependence, method: str, equation: Equation |
         )
     own, equation = fit.spec.method, equation or fit.equation
     if own == "re" and STARRED.get(method) and not fit.equation.under({"endog"}):
-        fit = _with_stars(fit, equation, method)
-        equation = replace(equation, sample=fit.equation.sample)
+        equation = with_stars(equation, method)
+        fit = _nesting(fit, equation, method)
     subset, nested = fit.conditions.subset(equation, method)
     if not nested or (own == "mundlak" and method not in {"within", "between"}):
         raise _not_nested(method, own)
@@ -64,12 +64,10 @@ def _not_nested(consistent: str, efficient: str) -> PanelhxError:
     )
 
 
-def _with_stars(fit: Estimate, equation: Equation, method: str) -> Estimate:
+def _nesting(fit: Estimate, equation: Equation, method: str) -> Estimate:
     """Random effects with the instruments of am or bms added. They leave GLS as it is, and make it nest those."""
-    starred = [variable.column for variable in equation.under(STARRED[method]) if variable.varies]
-    sample = fit.written.sample.with_stars(starred)
-    fit = estimate(replace(fit.written, sample=sample), fit.spec)
-    between, stars = fit.conditions.strata["between"], replace(equation, sample=sample).stars(STARRED[method])
+    fit = estimate(replace(fit.written, sample=equation.sample), fit.spec)
+    between, stars = fit.conditions.strata["between"], equation.stars(STARRED[method])
     wider = stratum(between.space, np.hstack([instruments(fit.equation, "between", "re"), stars]))
     conditions = Conditions(fit.conditions.strata | {"between": wider}, fit.conditions.by_entity)
     solution = solve(conditions.projected @ fit.equation.x, conditions.projected @ fit.equation.y)
@@ -118,10 +116,9 @@ def as_random_effects(fit: Estimate) -> Estimate:
 
 def refit(fit: Estimate, method: str, given: Dependence) -> Inference:
     """The consistent fit of the same model, for `on_own_scales`."""
-    if method in STARRED:
-        starred = [variable.column for variable in fit.written.under(STARRED[method]) if variable.varies]
-        fit = estimate(replace(fit.written, sample=fit.written.sample.with_stars(starred)), fit.spec)
-    other = estimate(fit.written, replace(fit.spec, method=method, rule=None), fit.structure)
+    written = with_stars(fit.written, method)
+    structure = fit.structure if written.sample is fit.written.sample else None
+    other = estimate(written, replace(fit.spec, method=method, rule=None), structure)
     return comparable(other, infer(other, given))
 
 
@@ -129,8 +126,7 @@ def comparable(fit: Estimate, found: Inference) -> Inference:
     """The slopes that mean the same in any fit: those that stand in for no dropped column."""
     regressors, spaces = fit.written.regressors, [part.space for part in fit.conditions.strata.values()]
     columns, floors = stack(spaces, fit.written.x)
-    shares = np.abs(null_space(columns, floors)[1]) * np.linalg.norm(columns, axis=0)[:, None]
-    mixed = (shares > 1e-7 * shares.max(axis=0, initial=0)).any(axis=1)
+    mixed = involved_in(null_space(columns, floors)[1], np.linalg.norm(columns, axis=0), 1e-7)
     unclear = {variable for variable, flag in zip(regressors, mixed, strict=True) if flag}
     places = [place for place, v in enumerate(fit.equation.regressors) if v.column and v not in unclear]
     return Inference([found.variables[place] for place in places], found.params[places], found.root[places], "")

@@ -8,7 +8,7 @@ import pandas as pd
 from panelhx.arrays import Floats
 from panelhx.design.instruments import instruments
 from panelhx.design.spaces import Space
-from panelhx.engine.rank import independent, null_space
+from panelhx.engine.rank import independent, involved_in, null_space
 from panelhx.engine.solve import solve
 from panelhx.errors import DataError, PanelhxError
 from panelhx.estimators.conditions import Conditions, regress, stratum
@@ -55,8 +55,7 @@ def _second_step(fit: Estimate) -> tuple[list[str], Floats, Floats]:
     kept, null = null_space(projected @ x, floors)
     solution = solve(projected @ x[:, kept], projected @ equation.y)
     # The periods alone cannot tell the year from experience.
-    shares = np.abs(null) * floors[:, None]
-    confounded = (shares > 1e-6 * shares.max(axis=0, initial=0)).any(axis=1)
+    confounded = involved_in(null, floors)
     rows = [row for row, place in enumerate(kept) if regressors[place].label in {"w1", "w2"} and not confounded[place]]
     if not rows:
         raise PanelhxError(

@@ -50,10 +50,10 @@ class BaseResults:
     _dependence: Dependence
     _inference: Inference
 
-    def __init__(self, fit: Any, origin: Origin, given: Dependence) -> None:
+    def __init__(self, fit: Any, origin: Origin, given: Dependence, inference: Inference | None = None) -> None:
         given = given.resolved(origin.codebook.request.index.entity_name, origin.rows, origin.frame)
         self.__dict__.update(_fit=fit, _origin=origin, _dependence=given)
-        self.__dict__["_inference"] = self._infer()
+        self.__dict__["_inference"] = inference or self._infer()
 
     def _infer(self) -> Inference:
         raise NotImplementedError

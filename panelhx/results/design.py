@@ -10,8 +10,8 @@ from panelhx import limits
 from panelhx.arrays import Floats
 from panelhx.design.codebook import PERIOD
 from panelhx.design.equation import BLOCKS, Equation, Variable, names_by_block
-from panelhx.design.instruments import STARRED, instrument_labels
-from panelhx.design.spaces import Between, Levels
+from panelhx.design.instruments import STARRED, instrument_labels, with_stars
+from panelhx.design.spaces import Between
 from panelhx.engine.rank import independent
 from panelhx.errors import IdentificationError, PanelhxError, counted
 from panelhx.estimators.identification import require, varying_means
@@ -104,7 +104,7 @@ class Design:
         structure, problem = structure_of(equation, self._spec), None
         try:
             spaces = own_space(equation, structure, method)
-            kept = prune(equation, method, spaces or {"levels": Levels(equation.moments)})
+            kept = prune(equation, method, spaces)
             require(kept, spaces, method) if spaces else first_step(kept, structure, self._spec)
         except IdentificationError as error:
             problem = str(error)
@@ -133,11 +133,10 @@ class Design:
             raise PanelhxError(
                 "With slopes: the instruments depend on the estimated delta. Leave slopes: out to see the rest."
             )
-        starred = [variable for variable in written.under(STARRED.get(method, ())) if variable.varies]
-        written = replace(written, sample=written.sample.with_stars([variable.column for variable in starred]))
+        written = with_stars(written, method)
         structure = structure_of(written, self._spec)
         spaces = own_space(written, structure, method)
-        equation = prune(written, method, spaces or {"levels": Levels(written.moments)})
+        equation = prune(written, method, spaces)
         if method == "between":
             spaces = {"between": Between(written.moments)}
         columns: list[Floats] = []
@@ -191,10 +190,10 @@ class Design:
         return table.assign(within_share=(table["within"] / table["overall"]) ** 2, block=blocks)
 
     def _table(self) -> Table:
-        codebook, moments = self._equation.sample.codebook, self._equation.moments
+        sample = self._equation.sample
         facts = [
-            ("Formula", codebook.request.formulas[0].text),
-            *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
+            ("Formula", sample.codebook.request.formulas[0].text),
+            *summary.sample_facts(sample),
         ]
         headings = (summary.TWO_WAY_HEADINGS if self._spec.two_way else summary.HEADINGS) | {
             "slopes": "Slopes that vary by entity",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhx.arguments import check_context
 from panelhx.arrays import Bools, Floats, Ints
 from panelhx.data.columns import categories
 from panelhx.data.frame import Frame
@@ -15,7 +16,7 @@ from panelhx.design.codebook import Codebook
 from panelhx.design.equation import MEAN, Variable
 from panelhx.design.panel import Panel
 from panelhx.design.rows import check_finite, complete_rows
-from panelhx.errors import DataError, FormulaError, PanelhxError, listing
+from panelhx.errors import DataError, FormulaError, listing
 from panelhx.estimators.effects import Effects
 from panelhx.formula.code import STATEFUL
 from panelhx.formula.coding import materialize
@@ -28,8 +29,7 @@ class NewRows:
     """Rows to predict. They need an index only for lags, period dummies, means and effects."""
 
     def __init__(self, codebook: Codebook, data: Any, context: Mapping[str, Any] | None) -> None:
-        if context is not None and not isinstance(context, Mapping):
-            raise PanelhxError(f"context must be a mapping of names to values, not a {type(context).__name__}.")
+        check_context(context)
         self.codebook, self.frame = codebook, Frame(data)
         self.context = {**codebook.request.context, **(context or {})}
 

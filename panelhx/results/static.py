@@ -16,7 +16,7 @@ from panelhx.errors import PanelhxError, suggestion
 from panelhx.estimators.components import Variance
 from panelhx.estimators.effects import Effects, effects_of
 from panelhx.estimators.slopes import Slopes
-from panelhx.estimators.static import LEAST_SQUARES, Estimate, read_method
+from panelhx.estimators.static import WITHOUT_EFFECTS, Estimate, read_method
 from panelhx.inference import effects_tests, hausman, overidentification
 from panelhx.inference.anderson_rubin import ConfidenceSet, anderson_rubin
 from panelhx.inference.covariance import Inference, infer
@@ -221,7 +221,7 @@ class Results(BaseResults):
         ['prediction', 'std_error']
         """
         found, sample = self._inference, self._fit.equation.sample
-        if effects and self.method in LEAST_SQUARES and self.method != "within":
+        if effects and self.method in WITHOUT_EFFECTS:
             raise PanelhxError(f"method={self.method!r} estimates no entity effects. Use within, re or ht.")
         if data is None:
             rows = OwnRows(self._fit)

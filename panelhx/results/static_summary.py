@@ -4,7 +4,7 @@ import numpy as np
 
 from panelhx.design.instruments import HAUSMAN_TAYLOR
 from panelhx.estimators.slopes import Slopes
-from panelhx.estimators.static import LEAST_SQUARES, Estimate
+from panelhx.estimators.static import LEAST_SQUARES, WITHOUT_EFFECTS, Estimate
 from panelhx.results import summary
 from panelhx.results.figures import number
 
@@ -29,7 +29,7 @@ def headings(fit: Estimate) -> dict[str, str]:
 def model_facts(fit: Estimate, instrumented: bool) -> list[tuple[str, str]]:
     codebook, moments = fit.equation.sample.codebook, fit.equation.moments
     facts = [("Formula", codebook.request.formulas[0].text)]
-    facts += summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced)
+    facts += summary.sample_facts(fit.equation.sample)
     if fit.nobs != moments.n_rows:
         facts.append(("Observations", f"{fit.nobs:,}"))
     if instrumented:
@@ -39,7 +39,7 @@ def model_facts(fit: Estimate, instrumented: bool) -> list[tuple[str, str]]:
 
 def components(fit: Estimate) -> dict[str, float]:
     """The variance components that mean something under the method."""
-    has_effects = fit.spec.method not in {"pooled", "between", "fd"}
+    has_effects = fit.spec.method not in WITHOUT_EFFECTS
     names = ["sigma2_e", "sigma2_u", "sigma2_v", "rho"] if has_effects else ["sigma2_e"]
     return {name: value for name in names if (value := getattr(fit.variance, name)) is not None}
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from panelhx.design.codebook import PERIOD, Codebook
 from panelhx.design.equation import BLOCKS, LAGGED, MEAN
+from panelhx.design.sample import Sample
 from panelhx.inference.covariance import Inference
 from panelhx.inference.outcome import TestResult
 from panelhx.results.figures import alike, number, p_value, statistic
@@ -86,6 +87,11 @@ def panel_facts(
         ("Panel", shape),
         *[("Weights", request.weights)] * request.weighted,
     ]
+
+
+def sample_facts(sample: Sample) -> list[tuple[str, str]]:
+    moments = sample.moments
+    return panel_facts(sample.codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced)
 
 
 def outcome_facts(tests: Sequence[TestResult | None]) -> list[tuple[str, str]]:

@@ -14,7 +14,7 @@ from panelhx.design.equation import find_terms
 from panelhx.design.instruments import HAUSMAN_TAYLOR
 from panelhx.errors import PanelhxError, listing
 from panelhx.estimators.components import SystemVariance
-from panelhx.estimators.system import SystemEstimate
+from panelhx.estimators.system import SystemEstimate, by_equation
 from panelhx.inference.anderson_rubin import ConfidenceSet
 from panelhx.inference.covariance import Inference, infer, infer_system
 from panelhx.inference.dependence import Dependence
@@ -62,8 +62,7 @@ class SystemResults(BaseResults):
             return found
         # Summed over parts of an entity, joint and separate scores differ a little. Keep each equation's own
         # covariance, and take only the correlations between equations from the joint one.
-        ends = np.cumsum([len(part.solution.params) for part in fit.parts])[:-1]
-        pairs = zip(fit.parts, np.split(found.root, ends), strict=True)
+        pairs = by_equation(fit.parts, found.root)
         return replace(found, root=np.vstack([_turned(infer(part, given).root, joint) for part, joint in pairs]))
 
     @property
@@ -85,10 +84,7 @@ class SystemResults(BaseResults):
         for name, part in zip(self._fit.names, self._fit.parts, strict=True):
             own = slice(start, start := start + len(part.solution.params))
             inference = replace(found, variables=found.variables[own], params=found.params[own], root=found.root[own])
-            equations[name] = Results.__new__(Results)
-            equations[name].__dict__.update(
-                _fit=part, _origin=self._origin, _dependence=self._dependence, _inference=inference
-            )
+            equations[name] = Results(part, self._origin, self._dependence, inference)
         return equations
 
     def _each(self, get: Callable[[Results], Any], axis: int = 1) -> pd.DataFrame:
@@ -232,11 +228,10 @@ class SystemResults(BaseResults):
         }
 
     def _summarise(self) -> Table:
-        fit, codebook, stage = self._fit, self._origin.codebook, self.first_stage()
-        moments, tidy = fit.parts[0].equation.moments, self.tidy()
+        fit, stage, tidy = self._fit, self.first_stage(), self.tidy()
         facts = [
-            *((name, formula.text) for name, formula in zip(fit.names, codebook.request.formulas, strict=True)),
-            *summary.panel_facts(codebook, list(moments.groups), moments.n_entities, moments.n_rows, moments.balanced),
+            *self.formulas.items(),
+            *summary.sample_facts(fit.parts[0].equation.sample),
             ("Instruments", f"{self.n_instruments:,} for {len(tidy):,} coefficients"),
             ("Covariance", self._inference.label),
         ]
