@@ -158,3 +158,11 @@ def test_the_summary_survives_few_entities_and_clusters(method):
     res = fit(FORMULA, data, method, cluster="area")
     assert "Few clusters (3)" in str(res)
     assert "nan" not in str(res).split()
+
+
+def test_changing_a_first_stage_table_leaves_the_result_as_it_was(wages):
+    res = fit("lwage ~ exp + wks | ed | x1: wks + south | z1: fem + blk", wages, "bms")
+    table = res.first_stage()
+    table.loc["ed", "f"] = 99.0
+    assert res.first_stage().loc["ed", "f"] == pytest.approx(1.47, abs=0.005)
+    assert any("Weak instruments for ed (F = 1.5)" in note for note in res.notes)

@@ -64,6 +64,7 @@ class BaseResults:
     def _diagnose(self) -> list[str]:
         raise NotImplementedError
 
+    @cached_property
     def _statistics(self) -> dict[str, float | TestResult]:
         """What goes below the coefficients when models stand side by side."""
         raise NotImplementedError
@@ -255,7 +256,7 @@ class BaseResults:
         }
         if key in {"method", "se_type"}:
             return self.method if key == "method" else self._inference.label
-        found = self._statistics().get(aliases.get(key, key))
+        found = self._statistics.get(aliases.get(key, key))
         return found.pval if isinstance(found, TestResult) else found
 
     @property
@@ -281,7 +282,7 @@ class BaseResults:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        tests = {name: f"{name} p-value" for name, found in self._statistics().items() if isinstance(found, TestResult)}
+        tests = {name: f"{name} p-value" for name, found in self._statistics.items() if isinstance(found, TestResult)}
         return {"n_entities": "Entities", "method": "Method", **tests}
 
 

@@ -229,9 +229,11 @@ class DynamicResults(BaseResults):
             )
         return notes + diagnostics.rejection_note(self._tests["Hansen"])
 
+    @cached_property
     def _statistics(self) -> dict[str, float | TestResult]:
         counts = {"Observations": self.nobs, "Entities": self.n_entities, "Instruments": self.n_instruments}
-        return {"sigma2_e": self.variance.sigma2_e, "sigma2_u": self.variance.sigma2_u, **counts, **self._tests}
+        variance = self.variance
+        return {"sigma2_e": variance.sigma2_e, "sigma2_u": variance.sigma2_u, **counts, **self._tests}
 
     def _summarise(self) -> Table:
         fit, lengths = self._fit, self._lengths

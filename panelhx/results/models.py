@@ -61,7 +61,8 @@ def _ours(result: BaseResults, level: float) -> Model:
     clusters = result.__maketables_vcov_info__["clustervar"]
     covariance = f"clustered by {clusters}" if clusters else result.cov_type
     periods = result._origin.codebook.request.period_dummies
-    return Model(result.method, result.__maketables_depvar__, covariance, tidy, result._statistics, dummies, periods)
+    response = result.__maketables_depvar__
+    return Model(result.method, response, covariance, tidy, lambda: result._statistics, dummies, periods)
 
 
 def _theirs(result: Any, level: float) -> Model:

@@ -303,6 +303,10 @@ class Results(BaseResults):
 
         The F assumes homoskedastic errors, whatever the fit's covariance.
         """
+        return self._first_stage.copy()
+
+    @cached_property
+    def _first_stage(self) -> pd.DataFrame:
         return first_stage(self._fit)
 
     @checks_keywords
@@ -346,6 +350,7 @@ class Results(BaseResults):
             *diagnostics.weakness_note(stage, list(stage.index)),
         ]
 
+    @cached_property
     def _statistics(self) -> dict[str, float | TestResult]:
         found: dict[str, float | TestResult] = {
             **static_summary.components(self._fit),

@@ -218,6 +218,7 @@ class SystemResults(BaseResults):
             + diagnostics.weakness_note(stage, flat_names(stage.index))
         )
 
+    @cached_property
     def _statistics(self) -> dict[str, float | TestResult]:
         test = self._overidentification
         return {
